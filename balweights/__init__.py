@@ -1,0 +1,7 @@
+"""Turn a skewed sample into one that stands for its population."""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+"""Balance, duals and weight summaries, as tables."""

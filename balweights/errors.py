@@ -1,0 +1,65 @@
+"""The errors and the warning that balweights raises."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from inspect import currentframe
+
+
+class Error(Exception):
+    """The base of every error that balweights raises on purpose."""
+
+
+class InputError(Error, ValueError):
+    """The data or an argument cannot be used as given."""
+
+
+class InfeasibleError(Error):
+    """No weights meet all the constraints.
+
+    Attributes:
+        conflicts: Terms and constraints that cannot hold together. Drop any one and the rest can.
+        min_delta: The smallest δ, common to all terms, at which weights exist; infinite if there is none.
+        min_cap: The smallest upper bound at which weights exist, where raising it is enough.
+        max_floor: The largest lower bound at which weights exist, where lowering it is enough.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        conflicts: Sequence[str] = (),
+        min_delta: float = math.inf,
+        min_cap: float | None = None,
+        max_floor: float | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.conflicts = list(conflicts)
+        self.min_delta = min_delta
+        self.min_cap = min_cap
+        self.max_floor = max_floor
+
+
+class SolverError(Error):
+    """The solver stopped without weights that pass the certificate."""
+
+
+class WeightingWarning(UserWarning):
+    """The result is right for what was asked, but deserves a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `WeightingWarning` that points at the caller's line, outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, WeightingWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote some names or values for a message: `'a', 'b' and 3 more`."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    if len(shown) > most:
+        return f"{', '.join(shown[:most])} and {len(shown) - most:,} more"
+    return ", ".join(shown) or "none"

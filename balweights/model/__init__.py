@@ -1,0 +1,1 @@
+"""Objectives, losses and constraints, and the cvxpy problems that they pose."""

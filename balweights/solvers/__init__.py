@@ -1,0 +1,1 @@
+"""Solving a program, certifying the answer, and explaining a failure."""

@@ -1,0 +1,1 @@
+"""Who is weighted, and toward what."""
