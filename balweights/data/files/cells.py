@@ -1,9 +1,10 @@
 """Columns of text to numbers and back, a whole column at a time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import pandas as pd
 import pyarrow as pa
@@ -13,6 +14,7 @@ from balweights.data.files.table import LARGEST_EXACT
 from balweights.errors import listing
 
 Text: TypeAlias = pa.Array | pa.ChunkedArray
+T = TypeVar("T")
 
 _MARKERS = pa.array(["NA", "NaN", "nan", "."])
 _NULL = pa.scalar(None, pa.string())
@@ -22,8 +24,19 @@ _EITHER_WAY = r"^([+-]?[1-9]\d{0,2}[.,]\d{3})$"
 _TRIAL = 200
 
 
+def each(function: Callable[[Text], T], columns: Iterable[Text]) -> list[T]:
+    """Apply `function` to the columns on every core. Arrow releases the interpreter's lock."""
+    columns = list(columns)
+    if not columns or len(columns[0]) < 10_000:
+        return [function(column) for column in columns]
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return list(pool.map(function, columns))
+
+
 def tidy(text: Text) -> Text:
     """Strip the cells, and make the blank ones missing."""
+    if _digits(text):
+        return text
     text = pc.utf8_trim_whitespace(text)
     blank = pc.equal(pc.binary_length(text), 0)
     return pc.if_else(blank, _NULL, text) if _any(blank) else text
@@ -39,8 +52,8 @@ def interpret(
     Returns:
         The columns, the messages for those left as text for being ambiguous, and the decimal marks seen.
     """
-    bare = {name: _without_markers(text) for name, text in columns.items()}
-    readings = {name: _readings(text) for name, text in bare.items()}
+    bare = dict(zip(columns, each(_without_markers, columns.values()), strict=True))
+    readings = dict(zip(columns, each(_readings, bare.values()), strict=True))
     doubts = {
         name: why for name, text in bare.items() if (why := _doubt(text, readings[name], comma_separated))
     }
@@ -48,6 +61,8 @@ def interpret(
         mark for name, ways in readings.items() if len(ways) == 1 and name not in doubts for mark in ways
     }
     marks.discard("")
+    if comma_separated and "," in marks and not any(_has(bare[name], ",") for name in bare if readings[name]):
+        marks.discard(",")  # Identifiers like 12.345.678 alone are no sign of decimal commas.
     agreed = marks | {"."} if comma_separated else marks
 
     result = {}
@@ -86,12 +101,19 @@ def _any(flags: Text) -> bool:
     return bool(pc.any(flags).as_py())
 
 
+def _digits(text: Text) -> bool:
+    """Whether the cells hold only digits, as most of a survey's do. That spares several passes."""
+    return all(pc.all(pc.ascii_is_decimal(part)).as_py() for part in (text[:_TRIAL], text))
+
+
 def _examples(text: Text, pattern: str) -> str:
     return listing(pc.unique(text.filter(pc.match_substring_regex(text, pattern)))[:2].to_pylist())
 
 
 def _without_markers(text: Text) -> Text:
     """The column with R's, Stata's and pandas's missing markers removed, unless it has nothing else."""
+    if _digits(text) or (pc.min(pc.binary_length(text)).as_py() or 0) > 3:
+        return text
     marked = pc.is_in(text, _MARKERS)
     return (
         pc.if_else(marked, _NULL, text)
@@ -127,7 +149,7 @@ def _numbers(text: Text, mark: str) -> Text | None:
         return None
     plain, values = found
     zeros = pc.and_not(pc.starts_with(plain, "0"), pc.starts_with(plain, "0."))
-    if _any(pc.match_substring_regex(plain.filter(pc.and_(zeros, pc.not_equal(plain, "0"))), r"^0\d")):
+    if _any(zeros) and _any(pc.match_substring_regex(pc.unique(plain.filter(zeros)), r"^0\d")):
         return None
     large = plain.filter(pc.greater_equal(pc.abs(values), float(LARGEST_EXACT)))
     if _any(pc.match_substring_regex(large, r"^[+-]?\d+$")):
@@ -142,7 +164,7 @@ def _numbers(text: Text, mark: str) -> Text | None:
 def _readings(text: Text) -> dict[str, Text]:
     """The column's values by each decimal mark that fits, or under "" if it shows no mark."""
     point = _numbers(text, ".")
-    if point is not None and not any(_has(text, mark) for mark in ".,"):
+    if point is not None and (_digits(text) or not any(_has(text, mark) for mark in ".,")):
         return {"": point}
     return {mark: way for mark, way in {".": point, ",": _numbers(text, ",")}.items() if way is not None}
 

@@ -11,6 +11,7 @@ import pandas as pd
 import pyreadstat
 
 from balweights.data.files.cells import as_text, tidy
+from balweights.data.files.probe import crashes
 from balweights.data.files.table import LARGEST_EXACT, Columns, Table, column_names
 from balweights.errors import InputError, listing, warn
 
@@ -79,6 +80,8 @@ class LabelledTable(Table):
 
 
 def load(path: Path) -> LabelledTable:
+    if crashes(lambda: _read(path, metadataonly=True)):  # pyreadstat does, on some broken value labels.
+        raise ValueError("its list of variables and labels is broken")
     meta = _read(path, metadataonly=True)[1]
     # pyreadstat allocates what the header claims. A cell takes a byte or more, unless zlib packed it.
     with path.open("rb") as file:
@@ -184,6 +187,9 @@ def _fit_stata(stored: Stored) -> None:
         elif name not in stored.missing:  # Labels of missing codes that no row has.
             stored.missing[name] = [code for code in labels if isinstance(code, str)]
     stored.missing = {name: codes for name, codes in stored.missing.items() if codes}
+    for name in stored.missing:  # pyreadstat takes a column that mixes ints and floats for text.
+        cells = [cell if isinstance(cell, str) else float(cell) for cell in stored.columns[name]]
+        stored.columns[name] = pd.Series(cells, dtype=object)
 
 
 def _to_stata(stored: Stored, values: pd.DataFrame) -> None:

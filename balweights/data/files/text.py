@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from balweights.data.files import layout
-from balweights.data.files.cells import Text, as_text, interpret, spell, tidy
+from balweights.data.files.cells import Text, as_text, each, interpret, spell, tidy
 from balweights.data.files.table import Columns, Table, column_names
 from balweights.errors import InputError
 
@@ -95,7 +95,7 @@ def load(path: Path) -> TextTable:
         data, delimiter, header, skipped, path
     )
 
-    stripped = [tidy(column) for column in raw]
+    stripped = each(tidy, raw)
     rows, kept = layout.occupied(header, [np.asarray(column.is_valid()) for column in stripped])
     if len(rows) < len(raw[0]):
         raw, stripped = ([column.take(rows) for column in columns] for columns in (raw, stripped))
@@ -221,5 +221,5 @@ def _write(header: list[str], columns: list[Text], path: Path, dialect: Dialect)
     with path.open("wb") as file:
         file.write(dialect.bom + encoded([dialect.delimiter.join(quoted(pa.array(header)).to_pylist())]))
         for start in range(0, len(columns[0]), _BATCH):
-            batch = [quoted(column[start : start + _BATCH]) for column in columns]
+            batch = each(quoted, [column[start : start + _BATCH] for column in columns])
             file.write(encoded(pc.binary_join_element_wise(*batch, dialect.delimiter).to_pylist()))

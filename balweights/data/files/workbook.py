@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ import openpyxl
 import pandas as pd
 import pyarrow as pa
 from openpyxl.cell.read_only import EMPTY_CELL
-from openpyxl.utils import get_column_letter
 
 from balweights.data.files import layout
 from balweights.data.files.cells import interpret, spell, tidy
@@ -28,7 +27,7 @@ MAX_ROWS, MAX_COLUMNS, _MAX_TEXT = 1_048_576, 16_384, 32_767
 
 
 class _Uncalculated(str):
-    """The address of a formula that was saved without its result."""
+    """A formula that was saved without its result."""
 
 
 @dataclass
@@ -43,8 +42,8 @@ class SheetTable(Table):
         return tidy(pa.array([_text(cell) for cell in self.cells[name]])).to_pandas()
 
     def extend(self, columns: Columns, path: Path) -> None:
-        # openpyxl keeps a formula or its result, never both, and programs that read the file need results.
         with _opened(self.path, data_only=True) as book:
+            self._settle_formulas(book)
             for sheet in book.worksheets:
                 for cell in sheet._cells.values():  # iter_rows would create every blank cell too.
                     if isinstance(cell.value, float):
@@ -57,6 +56,20 @@ class SheetTable(Table):
                 for row, value in zip(self.rows, values.tolist(), strict=True):
                     _put(sheet.cell(row, place), value)
             book.save(path)
+
+    def _settle_formulas(self, book: Any) -> None:
+        """openpyxl keeps a formula or its result, never both. Keep the result, which other programs need."""
+        replaced = 0
+        with _opened(self.path, read_only=True) as source:
+            for sheet in source.worksheets:
+                for formula in (cell for row in _rows(sheet) for cell in row if cell.data_type == "f"):
+                    cell = book[sheet.title][formula.coordinate]
+                    if _valueless(cell):
+                        cell.value = formula.value
+                    else:
+                        replaced += 1
+        if replaced:
+            warn(f"The copy of {self.path} holds the results of its {replaced:,} formulas, not the formulas.")
 
 
 def load(path: Path) -> SheetTable:
@@ -115,15 +128,17 @@ def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
         yield row
 
 
+def _width(sheet: Any) -> int:
+    return max(
+        (sum(not _blank(c.value) for c in row) for row in islice(_rows(sheet), layout.HEAD)), default=0
+    )
+
+
 def _first_sheet(path: Path) -> tuple[str, list[list[Any]]]:
-    """The name and the cells of the first visible sheet that is not empty."""
+    """The name and the cells of the first visible sheet with a table, passing over sheets of notes."""
     with _opened(path, read_only=True, data_only=True) as book:
-        sheets = [
-            sheet
-            for sheet in book.worksheets
-            if sheet.sheet_state == "visible"
-            and any(not _blank(c.value) for row in _rows(sheet) for c in row)
-        ]
+        widths = {sheet: _width(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
+        sheets = sorted((sheet for sheet in widths if widths[sheet]), key=lambda sheet: widths[sheet] < 2)
         if not sheets:
             raise InputError(f"{path} has no visible sheet with data. Put the table on the first sheet.")
         grid, valueless = [], False
@@ -139,7 +154,7 @@ def _first_sheet(path: Path) -> tuple[str, list[list[Any]]]:
             for at, rows in enumerate(zip(_rows(book[name]), _rows(source[name]), strict=True)):
                 for place, (result, formula) in enumerate(zip(*rows, strict=True)):
                     if _valueless(result) and formula.data_type == "f":
-                        grid[at][place] = _Uncalculated(f"{get_column_letter(place + 1)}{at + 1}")
+                        grid[at][place] = _Uncalculated(formula.value)
     return name, grid
 
 
@@ -153,7 +168,7 @@ def _blank(cell: Any) -> bool:
 
 
 def _text(cell: Any) -> str:
-    return "" if cell is None else "#FORMULA" if isinstance(cell, _Uncalculated) else str(cell)
+    return "" if cell is None else str(cell)
 
 
 def _typed(cells: list[Any]) -> pd.Series | None:
