@@ -63,3 +63,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     if len(shown) > most:
         return f"{', '.join(shown[:most])} and {len(shown) - most:,} more"
     return ", ".join(shown) or "none"
+
+
+def choose(what: str, value: object, options: Iterable[str]) -> str:
+    """The option that `value` names, in any letter case."""
+    for option in options:
+        if isinstance(value, str) and value.casefold() == option.casefold():
+            return option
+    raise InputError(f"{what} must be one of {listing(options, 20)}, not {value!r}.")

@@ -1,0 +1,196 @@
+"""A parsed formula and a frame, expanded into terms."""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balweights import limits
+from balweights.data import values
+from balweights.data.builders import Builders
+from balweights.data.formula import Atom, Formula, evaluate
+from balweights.data.frames import lookup, rows_named
+from balweights.data.terms import Factor, Numeric, Part, centered, check_cells, factor
+from balweights.errors import InputError, warn
+
+
+def columns_of(formula: Formula, available: Iterable[Hashable]) -> list[Hashable]:
+    return list(dict.fromkeys(name for term in formula for atom in term for name in atom.columns(available)))
+
+
+def report_missing(counts: Mapping[Hashable, int], missing: str) -> None:
+    found = ", ".join(f"{name!r} ({count:,})" for name, count in counts.items() if count)
+    if found and missing == "error":
+        raise InputError(f'Values are missing in {found}. Fill them in, or pass missing="indicator".')
+    if found:
+        warn(
+            f"Values are missing in {found}. They are balanced as a level of their own, or for a number as "
+            "its mean plus an indicator term."
+        )
+
+
+def refuse_identifier(name: Hashable, levels: int, rows: int) -> None:
+    if levels > max(20, rows / 2) or levels == rows > 5:
+        raise InputError(
+            f"{name!r} has {levels:,} levels in {rows:,} rows, so it looks like an identifier. Leave it out, "
+            "or merge its levels."
+        )
+
+
+@dataclass
+class Expansion:
+    """Expands formulas on one frame, and counts in `missing` the values that it had to fill in.
+
+    `base` weights the mean that fills a missing number, and `target` places the term builders. Where the
+    frame is one partition of many, `fills` and `binary` give what was learnt from the whole.
+    """
+
+    frame: pd.DataFrame
+    base: np.ndarray
+    target: np.ndarray
+    fills: Mapping[Hashable, float] | None = None
+    binary: frozenset[Hashable] | None = None
+    missing: dict[Hashable, int] = field(default_factory=dict)
+    _numbers: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    _indicators: dict[Hashable, Numeric] = field(default_factory=dict)
+
+    def parts(self, formula: Formula) -> list[Part]:
+        parts = [part for term in formula for part in self._product(term)]
+        used = columns_of(formula, self.frame.columns)
+        parts += [part for name, part in self._indicators.items() if name in used]
+        # `x + C(x)` is a number and a factor, but `sex + C(sex)` on text is the same factor twice.
+        return list({tuple(part.names): part for part in parts}.values())
+
+    def _product(self, term: tuple[Atom, ...]) -> list[Part]:
+        atoms = [self._atom(atom) for atom in term]
+        if len(atoms) == 1:
+            return atoms[0]
+        if any(isinstance(parts[0], Factor) for parts in atoms):
+            # A 0/1 column crossed with a factor stands for the cells of both its values.
+            atoms = [
+                [self._factor(str(atom.name), self.frame[atom.name])]
+                if self._is_binary(atom, parts)
+                else parts
+                for atom, parts in zip(term, atoms, strict=True)
+            ]
+        variable = ":".join(parts[0].variable for parts in atoms)
+        factors = [parts[0] for parts in atoms if isinstance(parts[0], Factor)]
+        codes, cells = cross([(part.codes, len(part.names)) for part in factors], len(self.frame))
+        limits.TERMS.check(len(cells), f"{variable} has {{}} cells", "Merge levels")
+        if len(factors) == len(atoms):
+            names = [":".join(f.names[i] for f, i in zip(factors, cell, strict=True)) for cell in cells]
+            return [factor(variable, names, codes)]
+        choices = [parts for parts in atoms if isinstance(parts[0], Numeric)]
+        check_cells(math.prod(map(len, choices)) * len(cells), len(self.frame))
+        made: list[Part] = []
+        for chosen in itertools.product(*choices):
+            product = math.prod(part.values for part in chosen if isinstance(part, Numeric))
+            for code, cell in enumerate(cells):
+                numeric, level = iter(chosen), iter(cell)
+                name = ":".join(
+                    parts[0].names[next(level)] if isinstance(parts[0], Factor) else next(numeric).names[0]
+                    for parts in atoms
+                )
+                column = np.where(codes == code, product, 0.0)
+                made.append(Numeric(variable, name, column) if factors else centered(variable, name, column))
+        return made
+
+    def _is_binary(self, atom: Atom, parts: list[Part]) -> bool:
+        if atom.code or isinstance(parts[0], Factor):
+            return False
+        return is_binary(self.frame[atom.name]) if self.binary is None else atom.name in self.binary
+
+    def _atom(self, atom: Atom) -> list[Part]:
+        name = str(atom.name)
+        if atom.code:
+            return self._expression(atom)
+        column = lookup(self.frame, atom.name)
+        if not atom.categorical and values.is_numeric(column):
+            return [centered(name, name, self._filled(atom.name, column))]
+        if not atom.categorical and values.is_date(column):
+            raise InputError(
+                f"Column {name!r} holds dates or times. Turn it into a number, such as days since a start, "
+                f"or write C({name}) to balance each value as a level."
+            )
+        return [self._factor(name, column, atom.categorical or isinstance(column.dtype, pd.CategoricalDtype))]
+
+    def _factor(self, name: str, column: pd.Series, declared: bool = True) -> Factor:
+        codes, labels = values.levels(column)
+        if not declared:
+            values.refuse_spoilt_numbers(name, labels)
+        if self.fills is None:
+            refuse_identifier(name, len(labels), len(codes))
+        if labels[-1] == values.MISSING:
+            self.missing[name] = int((codes == len(labels) - 1).sum())
+        return factor(name, [f"{name}[{label}]" for label in labels], codes)
+
+    def _filled(self, name: Hashable, column: pd.Series) -> np.ndarray:
+        if name in self._numbers:
+            return self._numbers[name]
+        array = values.numbers(column)
+        if not values.all_finite(array):
+            absent = np.isnan(array)
+            if (huge := np.abs(array) > 1e150).any():
+                raise InputError(
+                    f"Column {name!r} is infinite in {rows_named(column, huge)}. Correct it, or leave it empty."
+                )
+            if self.fills is None and absent.all():
+                raise InputError(f"Column {name!r} is missing in every row. Leave it out.")
+            fill = self.fills[name] if self.fills else np.average(array[~absent], weights=self.base[~absent])
+            array = np.where(absent, fill, array)
+            self.missing[name] = int(absent.sum())
+            self._indicators[name] = Numeric(str(name), f"{name}[{values.MISSING}]", absent.astype(float))
+        self._numbers[name] = array
+        return array
+
+    def _expression(self, atom: Atom) -> list[Part]:
+        columns: dict[Hashable, Any] = {}
+        for name in atom.columns(self.frame.columns):
+            column = lookup(self.frame, name)
+            if values.is_numeric(column):
+                filled = self._filled(name, column)
+                keep = column.dtype == bool  # so that ~x and x & y work
+                column = column if keep else pd.Series(filled, index=column.index, name=name)
+            else:
+                self.missing[name] = int(column.isna().sum())
+            columns[name] = column
+        build = Builders(self.target)
+        functions = {name: getattr(build, name) for name in ("square", "product", "bins", "piecewise")}
+        result = evaluate(atom, columns, functions, self.frame.columns)
+        result = getattr(result, "__wrapped__", result)
+        text = str(atom.name)
+        if isinstance(result, dict | pd.DataFrame):
+            pieces = {f"{text}[{key}]": result[key] for key in result if not str(key).startswith("__")}
+        elif np.ndim(result) == 2:
+            pieces = {f"{text}[{j + 1}]": piece for j, piece in enumerate(np.asarray(result).T)}
+        else:
+            pieces = {text: result}
+        made: list[Part] = []
+        for name, piece in pieces.items():
+            if np.shape(piece) != (len(self.frame),):
+                raise InputError(f"The term {text} must give one value for each row.")
+            column = pd.Series(getattr(piece, "array", piece), index=self.frame.index, name=name)
+            if not values.is_numeric(column):
+                return [self._factor(name, column)]
+            made.append(
+                centered(text, name, values.finite(column, "Change the term so that it is defined there."))
+            )
+        return made
+
+
+def is_binary(column: pd.Series) -> bool:
+    return bool(column.dropna().isin([0, 1]).all()) or pd.api.types.is_bool_dtype(column)
+
+
+def cross(factors: list[tuple[np.ndarray, int]], rows: int) -> tuple[np.ndarray, list[tuple[int, ...]]]:
+    """Each row's cell among those that occur, and each cell's levels. A factor is its codes and their count."""
+    codes = np.zeros(rows, dtype=np.intp)
+    cells: list[tuple[int, ...]] = [()]
+    for more, count in factors:
+        codes, found = pd.factorize(codes * count + more, sort=True)
+        cells = [(*cells[code // count], code % count) for code in found.tolist()]
+    return codes, cells

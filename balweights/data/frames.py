@@ -1,0 +1,85 @@
+"""Any table as a pandas frame of our own, and the arguments that stand for its columns."""
+
+import difflib
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balweights.errors import InputError, listing
+
+COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def snapshot(data: Any, argument: str = "data") -> pd.DataFrame:
+    """A pandas frame that later changes to `data` do not reach."""
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy(deep=not COPY_ON_WRITE)
+    elif isinstance(data, np.ndarray):
+        if data.ndim != 2:
+            raise InputError(f"`{argument}` must have rows and columns, but its shape is {data.shape}.")
+        frame = pd.DataFrame(data, columns=[f"x{j}" for j in range(data.shape[1])], copy=True)
+    else:
+        import narwhals
+
+        try:
+            frame = narwhals.from_native(data, eager_only=True).to_pandas()
+        except TypeError:
+            raise InputError(
+                f"`{argument}` must be a pandas or polars frame, an Arrow table or a 2-D array, not "
+                f"{type(data).__name__}. Open a file with bw.read(path); collect a lazy frame first."
+            ) from None
+    if not frame.columns.is_unique:
+        twice = frame.columns[frame.columns.duplicated()].unique()
+        raise InputError(f"`{argument}` has more than one column named {listing(twice)}. Rename them.")
+    if not len(frame):
+        raise InputError(f"`{argument}` has no rows.")
+    return frame
+
+
+def suggestion(name: object, known: Iterable[object], kind: str) -> str:
+    """The end of a message about an unknown name: the nearest known one, or else all of them."""
+    names = [str(item) for item in known]
+    folded = {item.casefold(): item for item in names}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"The {kind} are {listing(names, 20)}."
+
+
+def lookup(frame: pd.DataFrame, name: Hashable, where: str = "data") -> pd.Series:
+    if name not in frame.columns:
+        raise InputError(
+            f"There is no column {name!r} in the {where}. {suggestion(name, frame.columns, 'columns')}"
+        )
+    if problem := frame.attrs.get("problems", {}).get(name):
+        raise InputError(problem)
+    return frame[name]
+
+
+def column(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
+    """The column that an argument names or holds, with a name to use in messages."""
+    if isinstance(given, str | int):
+        return lookup(frame, given)
+    name = given.name if isinstance(getattr(given, "name", None), str) and given.name else argument
+    if np.shape(given) != (len(frame),):
+        raise InputError(
+            f"`{argument}` must be a column's name, or hold one value for each of the {len(frame):,} rows, "
+            f"but its shape is {np.shape(given)}."
+        )
+    if not isinstance(given, pd.Series):
+        values = given.to_numpy() if hasattr(given, "to_numpy") and not hasattr(given, "type") else given
+        return pd.Series(values, index=frame.index, name=name, copy=True)
+    if given.index.equals(frame.index):
+        return given.rename(name).copy()
+    if frame.index.is_unique and frame.index.isin(given.index).all():
+        return given.reindex(frame.index).rename(name)
+    raise InputError(
+        f"`{argument}` is a Series whose index is not the data's. Align it, or pass its .to_numpy() to match "
+        "rows by position."
+    )
+
+
+def rows_named(values: pd.Series, wrong: np.ndarray) -> str:
+    """Count the rows at fault and point to the first: `3 rows (the first is row 17)`."""
+    count, first = int(wrong.sum()), values.index[int(np.argmax(wrong))]
+    return f"row {first}" if count == 1 else f"{count:,} rows (the first is row {first})"

@@ -1,0 +1,64 @@
+"""Rows of terms that are reached only through sums over their blocks, wherever those are stored."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from balweights.data.matrix import Matrix
+
+BLOCK_CELLS = 160_000  # A block of numbers stays in the processor's cache between two products.
+
+
+class Rows(Protocol):
+    def __len__(self) -> int: ...
+
+    def sum(self, function: "Callable[[Block], tuple[Any, ...]]") -> tuple[Any, ...]:
+        """Add up `function` over the blocks, item by item. Lists are joined."""
+
+    def assign(self, name: str, function: "Callable[[Block], np.ndarray]") -> "Rows":
+        """The same rows with one more column, worked out block by block."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Rows in memory: their terms, and named columns such as `base` and `weight`."""
+
+    matrix: Matrix
+    columns: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.matrix)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def take(self, rows: slice | np.ndarray) -> "Block":
+        return Block(self.matrix.take(rows), {name: values[rows] for name, values in self.columns.items()})
+
+    def having(self, **columns: np.ndarray) -> "Block":
+        return Block(self.matrix, self.columns | columns)
+
+    @cached_property
+    def _pieces(self) -> list["Block"]:
+        size = max(BLOCK_CELLS // (len(self.matrix.at) + 4), 32_768 if self.matrix.packs else 2_048)
+        if len(self) <= 2 * size:
+            return []
+        return [self.take(slice(start, start + size)) for start in range(0, len(self), size)]
+
+    def sum(self, function: "Callable[[Block], tuple[Any, ...]]") -> tuple[Any, ...]:
+        return add(map(function, self._pieces or [self]))
+
+    def assign(self, name: str, function: "Callable[[Block], np.ndarray]") -> "Block":
+        values = np.concatenate([function(piece) for piece in self._pieces or [self]])
+        return self.having(**{name: values})
+
+
+def add(results: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
+    items = iter(results)
+    total = next(items)
+    for result in items:
+        total = tuple(a + b for a, b in zip(total, result, strict=True))
+    return total

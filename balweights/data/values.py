@@ -1,0 +1,159 @@
+"""Reading one column as numbers, as levels or as yes and no."""
+
+import math
+import unicodedata
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from balweights.data.frames import rows_named
+from balweights.errors import InputError, listing
+
+MISSING = "<missing>"
+YES_NO = {"1": True, "yes": True, "y": True, "0": False, "no": False, "n": False}
+NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+DATE_KINDS = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
+MISSING_MARKS = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", "none", "?", "-", "."}
+
+
+def label(value: object) -> str:
+    """A level's name. 1 and 1.0 are the same level."""
+    if value is None or value is pd.NA or value is pd.NaT or (isinstance(value, Real) and value != value):
+        return MISSING
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def fold(text: str) -> str:
+    """A label without what people vary freely: case, spaces, and how a number or a truth value is spelt."""
+    text = " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
+    if text.isdecimal():
+        return text.lstrip("0") or "0"
+    if is_number(text):
+        return label(float(text))
+    return {"true": "1", "false": "0"}.get(text, text)
+
+
+def is_number(text: str) -> bool:
+    try:
+        return "_" not in text and math.isfinite(float(text))
+    except ValueError:
+        return False
+
+
+def is_numeric(values: pd.Series) -> bool:
+    if values.dtype == object:
+        return types.infer_dtype(values) in NUMBER_KINDS
+    return types.is_numeric_dtype(values) or types.is_bool_dtype(values)
+
+
+def is_date(values: pd.Series) -> bool:
+    return types.infer_dtype(values) in DATE_KINDS
+
+
+def numbers(values: pd.Series) -> np.ndarray:
+    """The column as floats, with NaN where it is missing. It may share memory with the column."""
+    if values.dtype == np.float64:
+        return values.to_numpy()
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    if types.is_complex_dtype(values) or not is_numeric(values):
+        seen = [str(value) for value in values.dropna().unique()]
+        stray = [text for text in seen if not is_number(text)] or seen
+        raise InputError(
+            f"Column {values.name!r} must hold numbers, but holds {listing(stray, 5)}. Convert it to "
+            "numbers, and leave unknown values empty."
+        )
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def all_finite(array: np.ndarray) -> bool:
+    """One quick pass that fails for a missing or infinite value, or one whose square is infinite."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(array @ array))
+
+
+def finite(values: pd.Series, advice: str) -> np.ndarray:
+    """The column as floats, none of them missing or infinite."""
+    array = numbers(values)
+    if not all_finite(array) and not np.isfinite(array).all():
+        where = rows_named(values, ~np.isfinite(array))
+        raise InputError(f"Column {values.name!r} is missing or infinite in {where}. {advice}")
+    return array
+
+
+def weights(values: pd.Series) -> np.ndarray:
+    """The column as weights: finite, not negative and not all 0."""
+    advice = "Every row needs a weight of 0 or more; give 0 to leave a row out."
+    array = finite(values, advice)
+    if array.min() < 0:
+        raise InputError(f"Column {values.name!r} is negative in {rows_named(values, array < 0)}. {advice}")
+    if not array.any():
+        raise InputError(f"Column {values.name!r} is 0 in every row. Some weights must be positive.")
+    return array
+
+
+def levels(values: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Each row's code, and the labels that occur in sorted order. `MISSING`, if it occurs, is the last."""
+    codes, found = _factorize(values)
+    present = np.flatnonzero(np.bincount(codes, minlength=len(found)))
+    names = [label(found[code]) for code in present]
+    labels = sorted(dict.fromkeys(names), key=lambda name: name == MISSING)
+    if labels != names or len(present) < len(found):
+        position = {name: code for code, name in enumerate(labels)}
+        recode = np.zeros(len(found), dtype=np.intp)
+        recode[present] = [position[name] for name in names]
+        codes = recode[codes]
+    return codes, labels
+
+
+def _factorize(values: pd.Series) -> tuple[np.ndarray, list[object]]:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        array = values.to_numpy()
+        low, high = int(array.min()), int(array.max())
+        if high - low < 10_000:  # Small integers are their own codes.
+            return np.subtract(array, low, dtype=np.intp), list(range(low, high + 1))
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, uniques = values.array.codes.astype(np.intp), values.dtype.categories
+    else:
+        try:
+            codes, uniques = pd.factorize(values, sort=True)
+        except (TypeError, NotImplementedError):
+            codes, uniques = pd.factorize(values.astype(object).map(label), sort=True)
+    if len(codes) and codes.min() < 0:
+        return np.where(codes < 0, len(uniques), codes), [*uniques, None]
+    return codes, list(uniques)
+
+
+def answers(labels: list[str]) -> list[bool] | None:
+    """What each label means if all are ways to write yes or no."""
+    folded = [fold(name) for name in labels]
+    return [YES_NO[name] for name in folded] if set(folded) <= set(YES_NO) else None
+
+
+def yes_no(values: pd.Series) -> np.ndarray:
+    codes, labels = levels(values)
+    meanings = answers(labels)
+    if meanings is None:
+        raise InputError(
+            f"Column {values.name!r} must say yes or no in every row (1/0, true/false, yes/no or y/n), but "
+            f"it holds {listing(labels)}. Recode the others."
+        )
+    return np.array(meanings)[codes]
+
+
+def refuse_spoilt_numbers(name: str, labels: list[str]) -> None:
+    """Refuse text that is meant to be numbers, which would otherwise become a factor without a word."""
+    numeric = [text for text in labels if is_number(text)]
+    stray = [text for text in labels if text != MISSING and not is_number(text)]
+    marks_only = bool(stray) and all(fold(text) in MISSING_MARKS for text in stray)
+    padded = not stray and any(text[0] == "0" and text[1:2].isdigit() for text in numeric)
+    if (len(numeric) > max(10, len(stray)) and not padded) or (len(numeric) > 1 and marks_only):
+        cause = f"holds numbers and also {listing(stray, 5)}" if stray else "holds numbers stored as text"
+        raise InputError(
+            f"Column {name!r} {cause}. Correct it and convert it to numbers, leaving unknown values empty; "
+            f"or, if its values are categories, write C({name})."
+        )
