@@ -1,0 +1,109 @@
+"""Respondents weighted to stand for the whole sample."""
+
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from balweights.data import values
+from balweights.data.expansion import Expansion, columns_of, cross
+from balweights.data.formula import parse
+from balweights.errors import InputError, listing
+from balweights.studies import partitioned
+from balweights.studies.group import Role
+from balweights.studies.sample import Common, Sample
+from balweights.studies.study import Study
+
+
+def nonresponse(
+    data: Any, formula: Any, *, responded: Any = None, observed: Any = None, **common: Unpack[Common]
+) -> Study:
+    """Weight the rows that responded so that they resemble all rows.
+
+    Args:
+        data: A pandas, polars or Dask frame, an Arrow table, or a 2-D array.
+        formula: The terms to balance: a list of column names, or a formula, which is code.
+        responded: A yes/no column.
+        observed: A column that is missing where the row did not respond. With a list of names, the rows
+            that have them all are weighted toward each pattern of missing ones (Wang and Kim).
+        **common: See `Common`.
+    """
+    if (responded is None) == (observed is None):
+        raise InputError(
+            "Say who responded with one of `responded` (a yes/no column) and `observed` (a column that is "
+            "missing for nonrespondents)."
+        )
+    arguments = {"formula": formula, "responded": responded, "observed": observed, **common}
+    if isinstance(observed, list | tuple) and observed and all(isinstance(name, str) for name in observed):
+        if len(set(observed)) > 1:
+            if partitioned.is_dask(data):
+                raise partitioned.needs_memory("A list of `observed` columns")
+            return _patterns(Sample.of(data, common), list(dict.fromkeys(observed)), arguments)
+        observed = observed[0]
+    given, argument = (observed, "observed") if responded is None else (responded, "responded")
+    roles = (Role("respondents", 1, (0,), inclusive=True),)
+
+    def answered(column: pd.Series) -> np.ndarray:
+        return values.yes_no(column) if argument == "responded" else _present(column)
+
+    if partitioned.is_dask(data):
+        study = partitioned.Source.of(data, common).study("nonresponse", roles, arguments, (given, answered))
+        _check_counts(given, *(len(study.rows((part,))) for part in (1, 0)))
+        return study
+    sample = Sample.of(data, common)
+    column = sample.column(given, argument)
+    part = answered(column)
+    _check_counts(column.name, int(part.sum()), int((~part).sum()))
+    if argument == "observed" and isinstance(given, str):
+        _refuse_outcomes(sample, formula, [given])
+    return sample.study("nonresponse", part, roles, arguments)
+
+
+def _present(column: pd.Series) -> np.ndarray:
+    if not values.is_numeric(column):
+        labels = values.levels(column)[1]
+        if marks := [
+            label for label in labels if values.fold(label) in values.MISSING_MARKS - {"none", "na"}
+        ]:
+            raise InputError(
+                f"Column {column.name!r} holds {listing(marks)}, which would count as a response. Leave "
+                "unknown values empty, or say who responded with `responded`."
+            )
+        return column.notna().to_numpy()
+    return ~np.isnan(values.numbers(column))
+
+
+def _check_counts(name: object, respondents: int, others: int) -> None:
+    if not respondents:
+        raise InputError(
+            f"By column {name!r}, no row responded, so there is nobody to weight. Check its coding."
+        )
+    if not others:
+        raise InputError(
+            f"By column {name!r}, every row responded, so there is no nonresponse to adjust for. Include the "
+            "nonrespondents' rows, or weight to known figures with bw.population."
+        )
+
+
+def _refuse_outcomes(sample: Sample, formula: Any, outcomes: list[str]) -> None:
+    used = columns_of(parse(formula, sample.frame.columns), sample.frame.columns)
+    if both := [name for name in outcomes if name in used]:
+        raise InputError(f"{listing(both)} is unknown for nonrespondents, so it cannot be in the formula.")
+
+
+def _patterns(sample: Sample, outcomes: list[str], arguments: dict[str, Any]) -> Study:
+    """Each pattern is a target of its own, compared on the formula and on the outcomes that it has."""
+    _refuse_outcomes(sample, arguments["formula"], outcomes)
+    absent = [(~_present(sample.column(name, "observed")), 2) for name in outcomes]
+    part, patterns = cross(absent, len(sample.base))
+    complete = 0 if any(patterns[0]) else int((part == 0).sum())
+    _check_counts(", ".join(outcomes), complete, len(part) - complete)
+    lacking = [[name for name, gap in zip(outcomes, pattern, strict=True) if gap] for pattern in patterns]
+    roles = tuple(
+        Role("missing " + "+".join(names), 0, (code,), inclusive=False, unseen=frozenset(names))
+        for code, names in enumerate(lacking)
+        if names
+    )
+    terms = Expansion(sample.rows, sample.base, sample.base).parts(parse(outcomes, sample.frame.columns))
+    terms = [term for term in terms if term.names != [f"{term.variable}[{values.MISSING}]"]]
+    return sample.study("nonresponse", part, roles, arguments, terms, kept=(0,))

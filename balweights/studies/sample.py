@@ -1,0 +1,161 @@
+"""The arguments that every kind of study shares, read and checked."""
+
+from dataclasses import dataclass
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from balweights.data import values
+from balweights.data.frames import column, snapshot
+from balweights.data.terms import Layout, Part
+from balweights.errors import InputError, choose
+from balweights.studies.group import Role
+from balweights.studies.sampling import Sampling
+from balweights.studies.study import Earlier, Study, formula_terms, target_weights
+
+
+class Common(TypedDict, total=False):
+    """Arguments of `nonresponse`, `population` and `treatment`. A column is its name or an array.
+
+    Attributes:
+        base_weights: Design weights, or an earlier fit on the same rows. Rows with 0 are left out.
+        strata: The sampling strata.
+        clusters: The first-stage clusters, nested in the strata.
+        fpc: The number of clusters (or units) in the row's stratum in the population.
+        replicate_weights: The file's own replicate design weights: column names, or rows × replicates.
+        scale: The unit of δ: the standard deviation in the `"target"` (the default), the one in the
+            `"sample"`, or `"raw"` units.
+        missing: `"indicator"` (the default) balances missing covariates as terms; `"error"` refuses them.
+    """
+
+    base_weights: Any
+    strata: Any
+    clusters: Any
+    fpc: Any
+    replicate_weights: Any
+    scale: str
+    missing: str
+
+
+DESIGN = ("strata", "clusters", "fpc", "replicate_weights")
+
+
+def options(common: Common) -> tuple[str, str]:
+    """The scale, and what to do about missing values."""
+    for name in common:
+        choose("The argument", name, Common.__annotations__)
+    return (
+        choose("`scale`", common.get("scale", "target"), ("target", "sample", "raw")),
+        choose("`missing`", common.get("missing", "indicator"), ("indicator", "error")),
+    )
+
+
+def spoken(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that were given, with `...` in place of anything that holds rows."""
+    names = ("formula", "observed", "replicate_weights")
+    return {
+        name: value
+        if isinstance(value, str | int | float)
+        or (name in names and isinstance(value, list) and all(isinstance(item, str) for item in value))
+        else ...
+        for name, value in arguments.items()
+        if value is not None
+    }
+
+
+@dataclass(frozen=True)
+class Sample:
+    frame: pd.DataFrame
+    live: np.ndarray | slice
+    base: np.ndarray
+    previous: Earlier | None
+    sampling: Sampling
+    scale: str
+    missing: str
+
+    @classmethod
+    def of(cls, data: Any, common: Common) -> "Sample":
+        scale, missing = options(common)
+        frame, given = snapshot(data), common.get("base_weights")
+        previous: Earlier | None = getattr(given, "_step", None)
+        if given is None:
+            base = np.ones(len(frame))
+        elif previous is None:
+            base = values.weights(column(frame, given, "base_weights")).copy()
+        else:
+            _check_rows(frame, previous.study)
+            base = previous.study.spread(previous.weights)
+            if base.min() < 0:
+                raise InputError(
+                    "The earlier fit has negative weights, which cannot be base weights. Refit it with SBW, "
+                    "or with a lower bound of 0."
+                )
+        live: np.ndarray | slice = slice(None) if given is None or base.all() else np.flatnonzero(base)
+        base = base[live]
+        sampled, sampling, step = live, previous.study.sampling if previous else Sampling(len(base)), previous
+        while step is not None:
+            sampled, step = step.study.live, step.study.previous
+        sampling = sampling.updated(frame, sampled, **{name: common.get(name) for name in DESIGN})
+        return cls(frame, live, base, previous, sampling, scale, missing)
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        return self.frame if isinstance(self.live, slice) else self.frame.iloc[self.live]
+
+    def column(self, given: Any, argument: str) -> pd.Series:
+        return column(self.frame, given, argument).iloc[self.live]
+
+    def study(
+        self,
+        kind: str,
+        part: np.ndarray,
+        roles: tuple[Role, ...],
+        arguments: dict[str, Any],
+        terms: list[Part] | None = None,
+        **more: Any,
+    ) -> Study:
+        """The study of these rows. `terms` come after those of the formula among the arguments."""
+        base, terms = more.pop("base", self.base), terms or []
+        if arguments["formula"] is not None or not terms:
+            target = target_weights(base, part, roles, more.get("kept", ()))
+            reference = more.get("reference")
+            terms = (
+                formula_terms(arguments["formula"], self.rows, reference, base, target, self.missing) + terms
+            )
+        return Study(
+            kind=kind,
+            frame=self.frame,
+            live=self.live,
+            base=base,
+            part=part.astype(np.int16),
+            roles=roles,
+            terms=tuple(terms),
+            layout=Layout.of(terms),
+            sampling=self.sampling,
+            scale=self.scale,
+            missing=self.missing,
+            arguments=spoken(arguments),
+            previous=self.previous,
+            **more,
+        )
+
+
+def _check_rows(frame: pd.DataFrame, earlier: Study) -> None:
+    """A chain matches rows by position, so rows that were dropped or sorted must not pass."""
+    if not earlier.in_memory:
+        raise InputError(
+            "A fit on a Dask frame cannot be chained. Store its weights as a column and name that."
+        )
+    before = earlier.frame
+    same = frame.index.equals(before.index)
+    if same:  # Some columns may have been recoded in between, but not all of them.
+        shared = [
+            name for name in frame.columns if name in before.columns and before[name].iloc[:999].nunique() > 1
+        ]
+        same = not shared or any(frame[name].equals(before[name]) for name in shared)
+    if not same:
+        raise InputError(
+            f"`base_weights` is a fit on other rows ({len(before):,} there, {len(frame):,} here), or on the "
+            "same rows in another order. Pass the same data to both steps, nonrespondents included."
+        )
