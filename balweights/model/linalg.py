@@ -1,0 +1,63 @@
+"""Linear algebra on Gram matrices, which are singular whenever a factor has every level as a term."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from balweights.data.matrix import DENSE_TERMS, dense
+from balweights.data.terms import Layout
+
+RANK_TOLERANCE = 1e-11
+
+
+def diagonal(values: np.ndarray, layout: Layout) -> Any:
+    """A diagonal matrix that is sparse where the layout's Gram matrices are."""
+    large = len(layout) > DENSE_TERMS and layout.indicator.any()
+    return sparse.diags_array(values, format="csr") if large else np.diag(values)
+
+
+def _standardised(gram: Any) -> tuple[np.ndarray, np.ndarray]:
+    gram = dense(gram)
+    size = np.sqrt(np.abs(gram.diagonal()))
+    size[size == 0] = 1
+    return gram / size / size[:, None], size
+
+
+def pseudo_inverse(gram: Any, tolerance: float = 1e-13) -> np.ndarray:
+    """An inverse of a symmetric matrix on its range, whatever the units of its columns."""
+    gram, size = _standardised(gram)
+    values, vectors = np.linalg.eigh(gram)
+    keep = np.abs(values) > tolerance * np.abs(values).max(initial=0)
+    vectors = vectors[:, keep] / size[:, None]
+    return vectors / values[keep] @ vectors.T
+
+
+def null_space(gram: Any) -> np.ndarray:
+    """Columns that span the combinations of terms that are 0 in every row."""
+    gram, size = _standardised(gram)
+    vectors = linalg.eigh(gram, subset_by_value=(-np.inf, RANK_TOLERANCE))[1]
+    return np.where(np.abs(vectors) < 1e-9, 0, vectors) / size[:, None]
+
+
+def independent(gram: Any, candidates: np.ndarray) -> np.ndarray:
+    """Those of the candidate columns that are not combinations of earlier ones."""
+    gram = _standardised(gram)[0][np.ix_(candidates, candidates)]
+    factor = np.zeros_like(gram)
+    kept: list[int] = []
+    for j in range(len(gram)):
+        rest = gram[j, j:] - factor[: len(kept), j] @ factor[: len(kept), j:]
+        if rest[0] > RANK_TOLERANCE:
+            factor[len(kept), j:] = rest / np.sqrt(rest[0])
+            kept.append(j)
+    return candidates[kept]
+
+
+def moved_onto(kept: np.ndarray, dropped: np.ndarray, gram: Any, theta: np.ndarray) -> np.ndarray:
+    """Coefficients that give the same Aθ with the `dropped` ones at 0, as `kept` columns span those."""
+    theta = theta.copy()
+    if len(dropped):
+        gram = dense(gram)
+        theta[kept] += pseudo_inverse(gram[np.ix_(kept, kept)]) @ gram[np.ix_(kept, dropped)] @ theta[dropped]
+        theta[dropped] = 0
+    return theta

@@ -1,0 +1,113 @@
+"""Logistic models of being in a group, each fitted by a loss of its own.
+
+η = xᵀβ is the log odds of being in the weighted group, π = expit(η) and q = 1 − π.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from balweights.data.matrix import dense
+from balweights.data.rows import Block
+from balweights.model.smooth import Likelihood, Loss, Smooth
+from balweights.studies.group import Group
+
+
+class Equations(NamedTuple):
+    """Estimating equations Σ dᵢ ψᵢ / Σ d = 0 at some β. Any unknowns besides β come after it."""
+
+    residual: np.ndarray
+    jacobian: np.ndarray  # symmetric
+    scores: Any  # the function v ↦ every ψᵢ · v, where the equations are a sum over rows
+
+
+class Descent:
+    """A loss that is minimised through a sequence of convex surrogates."""
+
+    convex: ClassVar[bool] = False  # The first surrogate is the loss itself.
+    majorises: ClassVar[bool] = True  # Every surrogate lies above the loss, so a full step descends.
+
+    def loss(self, beta: np.ndarray) -> float:
+        raise NotImplementedError
+
+    def surrogate(self, beta: np.ndarray) -> Smooth:
+        """A convex problem with the loss's gradient at β."""
+        raise NotImplementedError
+
+    def equations(self, beta: np.ndarray) -> Equations | None:
+        """What a stationary β solves, if the loss is smooth."""
+        return None
+
+    def feasible(self, beta: np.ndarray) -> np.ndarray:
+        """β made to meet the loss's constraint, if it has one."""
+        return beta
+
+
+@dataclass(frozen=True)
+class Model(Descent):
+    """The maximum-likelihood fit. Other fits override its loss."""
+
+    group: Group
+
+    convex: ClassVar[bool] = True
+    row_loss: ClassVar[Loss] = Likelihood()
+    penalised: ClassVar[bool] = False
+    linearises: ClassVar[bool] = True
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether fitting the other of two arms gives the same model."""
+        return True
+
+    @property
+    def parts(self) -> tuple[int, ...]:
+        return tuple(sorted((self.group.role.part, *self.group.role.others)))
+
+    @cached_property
+    def rows(self) -> Block:
+        """The group's rows and the target's, with `member` 1 for the former and `base` summing to 1."""
+        study = self.group.study
+        block, member = study.block(self.parts), study.part[study.index(self.parts)] == self.group.role.part
+        return block.having(base=block["base"] / block["base"].sum(), member=member.astype(float))
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        size = np.sqrt(self.group.pooled(self.parts).square)
+        return np.where(size > 0, size, 1)
+
+    def smooth(
+        self, rows: Block | None, loss: Loss | None, gain: float = 1, linear: Any = 0, quadratic: Any = None
+    ) -> Smooth:
+        zeros = np.zeros(len(self.unit))
+        return Smooth(rows, loss, gain, zeros + linear, zeros, self.unit, quadratic)
+
+    def surrogate(self, beta: np.ndarray) -> Smooth:
+        return self.smooth(self.rows, self.row_loss)
+
+    def loss(self, beta: np.ndarray) -> float:
+        return self.surrogate(beta).evaluate(beta)[0]
+
+    def score(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slope and the curvature of each row's loss."""
+        return self.row_loss.at(self.rows, eta)[1:]
+
+    def equations(self, beta: np.ndarray) -> Equations:
+        matrix, share = self.rows.matrix, self.rows["base"]
+        slope, curvature = self.score(matrix.dot(beta))
+        return Equations(
+            matrix.sums(share * slope), self.gram(share * curvature), lambda v: slope * matrix.dot(v)
+        )
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        return dense(self.rows.having(w=weights).sum(lambda block: (block.matrix.gram(block["w"]),))[0])
+
+    def factor(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What multiplies a base weight at each η, and its slope."""
+        if self.group.study.estimand == "ATO":
+            return expit(-eta), -expit(eta) * expit(-eta)
+        with np.errstate(over="ignore"):
+            odds = np.exp(-eta)
+        return odds + self.group.role.inclusive, -odds
