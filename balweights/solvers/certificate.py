@@ -1,0 +1,84 @@
+"""Proof that weights are right, worked out from the data, the weights and the multipliers alone."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from balweights.data.rows import Block, Rows
+from balweights.model.program import Program
+
+TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How far a fit is from exact. It is `ok` if every figure is at most 1e-7.
+
+    Attributes:
+        violation: The largest excess over a constraint, relative to the size of what it limits.
+        gap: The duality gap over 1 + |objective|. For a loss, the fall that another Newton step promises.
+        stationarity: For a loss, the largest entry of its gradient in standardised coefficients.
+    """
+
+    violation: float
+    gap: float
+    stationarity: float = 0.0
+
+    @property
+    def error(self) -> float:
+        """The largest of the figures."""
+        error = float(np.max([self.violation, self.gap, self.stationarity]))
+        return error if error == error else np.inf
+
+    @property
+    def ok(self) -> bool:
+        return self.error <= TOLERANCE
+
+    @classmethod
+    def worst(cls, certificates: "list[Certificate]") -> "Certificate":
+        return cls(*np.max([(c.violation, c.gap, c.stationarity) for c in certificates], axis=0).tolist())
+
+    def __str__(self) -> str:
+        return f"violation {self.violation:.1e}, gap {self.gap:.1e}" + (
+            f", stationarity {self.stationarity:.1e}" if self.stationarity else ""
+        )
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A certificate, with the objective and the weighted means that were found on the way."""
+
+    certificate: Certificate
+    objective: float
+    means: np.ndarray
+
+
+def certify(program: Program, rows: Rows, theta: np.ndarray) -> Checked:
+    """Check the rows' `weight` against the constraints, and their objective against the dual's value at θ."""
+
+    def summed(block: Block) -> tuple[Any, ...]:
+        ratio, base = program.ratios(block), block["base"]
+        (lower, upper), primal, dual = program.box(block), 0.0, 0.0
+        if program.distance is not None:
+            with np.errstate(all="ignore"):
+                primal = base @ program.phi(block).value(ratio)
+                dual = base @ program.at(block, block.matrix.dot(theta))[0]
+        return (
+            primal,
+            dual,
+            block.matrix.sums(block["weight"]),
+            [np.max(lower - ratio), np.max(ratio - upper)],
+        )
+
+    group, softness = program.group, program.softness
+    primal, dual, sums, outside = rows.sum(summed)
+    means, soft = sums / group.total, softness > 0
+    excess = np.maximum(np.abs(means - group.target) - program.radius, 0)
+    objective = primal / group.base_sum + np.sum(excess[soft] ** 2 / softness[soft]) / 2
+    bound = (
+        group.target @ theta - program.dual.penalty(theta) - softness @ theta**2 / 2 - dual / group.base_sum
+    )
+    violation = np.max(np.append((excess / group.unit)[~soft], outside))
+    gap = abs(objective - bound) / (1 + abs(objective)) if np.isfinite(objective) else np.inf
+    return Checked(Certificate(float(violation), float(gap)), max(float(objective), 0.0), means)

@@ -1,0 +1,194 @@
+"""Why no weights exist, in the user's own names, and what would make room."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any, Protocol
+
+import numpy as np
+
+from balweights.errors import InfeasibleError, listing
+from balweights.model.constraints import Bounds
+from balweights.model.distances import ChiSquare, Logit, Projection
+from balweights.model.program import Program
+from balweights.solvers.choice import Solver
+
+MARGIN = 1e-7  # Limits are reported this much inside the edge, so that they work as they stand.
+
+
+class Oracle(Protocol):
+    def conflict(
+        self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]
+    ) -> np.ndarray | None: ...
+
+    def least_delta(self, moved: np.ndarray) -> float: ...
+
+    def widest(self, which: int, side: str) -> float | None: ...
+
+
+def _oracle(program: Program, posed: Any = None) -> Oracle:
+    from balweights.solvers.oracles import ConicOracle, NewtonOracle
+    from balweights.solvers.polytope import Polytope
+
+    if isinstance(program.objective, Logit):  # Its domain is its bounds, which must be free to move.
+        program = replace(program, objective=ChiSquare())
+    if program.rules:
+        from balweights.model.posing import PosedProgram
+
+        return ConicOracle(posed or PosedProgram(program))
+    return Polytope(program) if program.group.study.in_memory else NewtonOracle(program)
+
+
+def least_delta(program: Program, moved: np.ndarray, oracle: Oracle | None = None) -> float:
+    delta = (oracle or _oracle(program)).least_delta(moved & program.group.seen)
+    return delta * (1 + MARGIN) + 1e-9 if delta > 1e-11 else 0.0
+
+
+def widest(program: Program, which: int, side: str, oracle: Oracle | None = None) -> float | None:
+    value = (oracle or _oracle(program)).widest(which, side)
+    return None if value is None else value + (MARGIN if side == "upper" else -MARGIN) * abs(value)
+
+
+def refuse_empty_levels(program: Program, solver: Solver) -> None:
+    """Name the levels that have a target but no rows. No solver is needed to see that."""
+    group = program.group
+    empty = group.layout.indicator & (group.own.first == 0) & (group.target > program.radius)
+    if program.ridge or not empty.any():
+        return
+    names = [program.group.prefix + group.layout.names[j] for j in np.flatnonzero(empty)]
+    delta = least_delta(program, program.balanced) if solver.explain else math.nan
+    raise InfeasibleError(
+        f"The target has a share in {listing(names)}, but {program.group.who} have no rows there, so no weights can "
+        f"reach it. Merge each such level with a similar one, in the data and the target.{_delta_advice(delta)}",
+        names[:1],
+        delta,
+    )
+
+
+def refuse_infeasible(program: Program, solver: Solver, posed: Any = None) -> None:
+    """Raise an `InfeasibleError` if the constraints cannot hold together. Return if they can."""
+    terms = program.balanced & (program.softness == 0)
+    # The linear part alone is much quicker to ask, and is usually the cause.
+    oracle, rules = _oracle(replace(program, rules=())), tuple[str, ...]()
+    involved = oracle.conflict(terms, program.bounds, rules)
+    whole = _oracle(program, posed) if program.rules else oracle
+    if involved is None and program.rules:
+        oracle, rules = whole, tuple(rule.name for rule in program.rules)
+        involved = oracle.conflict(terms, program.bounds, rules)
+    if involved is None:
+        return
+    if not solver.explain:
+        raise InfeasibleError(
+            f"No weights for {program.group.who} meet all the constraints.", min_delta=math.nan
+        )
+
+    def conflict(items: list[Any]) -> list[Any] | None:
+        mask = np.isin(np.arange(len(terms)), [item for item in items if isinstance(item, int)])
+        bounds = tuple(item for item in items if isinstance(item, Bounds))
+        found = oracle.conflict(mask, bounds, tuple(item for item in items if isinstance(item, str)))
+        return None if found is None else [item for item in items if not isinstance(item, int) or found[item]]
+
+    limiting = [part for part in program.bounds if math.isfinite(part.lower) or math.isfinite(part.upper)]
+    items = _irreducible([*limiting, *rules, *np.flatnonzero(involved).tolist()], conflict)
+    columns = [item for item in items if isinstance(item, int)]
+    names = [program.group.layout.names[j] for j in columns]
+    names += [getattr(item, "name", item) for item in items if not isinstance(item, int)]
+    names = [program.group.prefix + name for name in names + ["size"] * _size_matters(program, items)]
+
+    delta, cap, floor, advice = least_delta(program, program.balanced, whole), None, None, ""
+    for which, part in enumerate(program.bounds):
+        if part in items and cap is None and floor is None:
+            cap, floor = (
+                widest(program, which, side, whole) if math.isfinite(getattr(part, side)) else None
+                for side in ("upper", "lower")
+            )
+            advice += (
+                f" An upper bound of {_rounded(cap, ROUND_CEILING)} would do." if cap is not None else ""
+            )
+            advice += (
+                f" A lower bound of {_rounded(floor, ROUND_FLOOR)} would do." if floor is not None else ""
+            )
+            if cap is None and floor is None and (both := _cap_without_floor(program, which)):
+                advice += (
+                    f" With a lower bound of 0, an upper bound of {_rounded(both, ROUND_CEILING)} would do."
+                )
+    raise InfeasibleError(
+        _message(program, names, columns) + _delta_advice(delta) + advice, names, delta, cap, floor
+    )
+
+
+def _cap_without_floor(program: Program, which: int) -> float | None:
+    """The smallest cap that works once the lower bound is lifted, where neither alone is to blame."""
+    part = program.bounds[which]
+    if part.lower <= 0 or math.isinf(part.upper):
+        return None
+    bounds = (*program.bounds[:which], replace(part, lower=0), *program.bounds[which + 1 :])
+    return widest(replace(program, bounds=bounds), which, "upper")
+
+
+def _irreducible(items: list[Any], conflict: Callable[[list[Any]], list[Any] | None]) -> list[Any]:
+    """Drop items for as long as the rest still conflict, in larger batches while that succeeds."""
+    needed: list[Any] = []
+    batch = 1
+    while untried := [item for item in items if item not in needed]:
+        smaller = conflict([item for item in items if item not in untried[:batch]])
+        if smaller is not None:
+            items, batch = smaller, 2 * batch
+        elif batch == 1:
+            needed.append(untried[0])
+        else:
+            batch = 1
+    return items
+
+
+def _size_matters(program: Program, items: list[Any]) -> bool:
+    """Whether known totals conflict with the weights' sum, rather than with each other."""
+    group, known = program.group, program.group.study.known
+    columns = [item for item in items if isinstance(item, int)]
+    names = [group.layout.names[j] for j in columns]
+    if (
+        known is None
+        or not group.study.in_memory
+        or len(columns) < len(items)
+        or not set(names) & set(known.totals)
+    ):
+        return False
+    from scipy.optimize import lsq_linear, nnls
+
+    from balweights.data.matrix import dense
+
+    totals = np.array([known.totals.get(name, 0) for name in names]) / group.total
+    # With the sum free, a total is met by Σ p x, and a mean by Σ p (x − mean) = 0.
+    terms = dense(group.block.matrix.explicit()[:, columns]) - group.target[columns] + totals
+    terms, totals = terms.T / group.unit[columns, None], totals / group.unit[columns]
+    miss = nnls(terms, totals)[1] if program.domain[0] >= 0 else np.linalg.norm(lsq_linear(terms, totals).fun)
+    return bool(miss < 1e-8)
+
+
+def _message(program: Program, names: list[str], columns: list[int]) -> str:
+    group = program.group
+    verb = "cannot hold together" if len(names) > 1 else "cannot be met"
+    message = f"No weights exist for {program.group.who}: {listing(names, 12)} {verb}."
+    if len(names) == len(columns) == 1 and group.study.in_memory:
+        (j,), center = columns, group.layout.center[columns[0]]
+        values = group.block.matrix.dot(np.eye(1, len(group.layout), j)[0]) + center
+        message += f" Its target mean is {group.target[j] + center:.6g}, and the rows run from {values.min():.6g} to {values.max():.6g}."
+    if isinstance(program.objective, Projection) and program.objective.floor:
+        message += " This scheme keeps every weight above its base weight; Entropy does not."
+    if getattr(program.objective, "open", False):
+        message += " This scheme keeps every weight above 0; SBW does not."
+    return message + " Loosen or drop " + ("one of them." if len(names) > 1 else "it.")
+
+
+def _delta_advice(delta: float) -> str:
+    if math.isnan(delta):
+        return ""
+    if math.isinf(delta):
+        return " No δ is large enough."
+    return f" The smallest δ that works for all terms is {_rounded(delta, ROUND_CEILING)}."
+
+
+def _rounded(value: float, rounding: str) -> str:
+    """Four digits, rounded to the side that works."""
+    return f"{float(Context(4, rounding).create_decimal(value)):g}"

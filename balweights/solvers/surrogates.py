@@ -1,0 +1,124 @@
+"""The loop that minimises a loss through convex surrogates. DBW, NAWT and SCAD all run on it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from balweights.errors import SolverError
+from balweights.model.linalg import pseudo_inverse
+from balweights.model.propensity import Descent
+from balweights.model.smooth import Smooth
+from balweights.solvers import newton
+from balweights.solvers.choice import Solver
+from balweights.solvers.newton import Point
+
+MOST_STEPS = 1_000
+STATIONARY = 1e-11
+
+
+class DivergenceError(SolverError):
+    """The loss falls without end, or the iteration does not settle. `beta` is where it was given up."""
+
+    def __init__(self, message: str, beta: Any = None) -> None:
+        super().__init__(message)
+        self.beta = beta
+
+
+@dataclass
+class Minimiser:
+    """Solves one convex problem after another with the chosen solver, each from the last one's answer."""
+
+    solver: Solver
+    posed: Any = None
+    point: Point | None = None
+
+    def __call__(self, problem: Smooth, beta: np.ndarray | None, tol: float = STATIONARY) -> np.ndarray:
+        if self.solver.conic:
+            return self._conic(problem, beta)
+        start = None if beta is None else replace(self.point or Point(beta), theta=beta)
+        self.point = newton.minimise(problem, start, **({"tol": tol} | self.solver.options))
+        if self.point.residual > max(tol, 1e-8):
+            raise DivergenceError("a convex step has no solution", self.point.theta)
+        return self.point.theta
+
+    def _conic(self, problem: Smooth, beta: np.ndarray | None) -> np.ndarray:
+        from balweights.model.posing import PosedLoss
+        from balweights.solvers.conic import attempts
+
+        if self.posed is not None and self.posed.fits(problem):
+            self.posed.update(problem)
+        else:
+            self.posed = PosedLoss(problem)
+        for _ in attempts(self.posed.problem, self.solver):
+            if newton.residual_at(problem, newton.sparsified(problem, self.posed.theta())) < 1e-5:
+                return newton.sparsified(problem, self.posed.theta())
+        raise DivergenceError(f"the solver {self.solver.name!r} found no solution to a convex step", beta)
+
+
+def descend(model: Descent, beta: np.ndarray | None, solver: Solver) -> tuple[np.ndarray, list[float]]:
+    """The local minimum that is reached from β, and the loss after each surrogate.
+
+    The steps converge linearly, so once they gain little, Newton steps on the estimating equations finish.
+    """
+    minimise = Minimiser(solver)
+    if model.convex:
+        beta = minimise(model.surrogate(np.zeros(0) if beta is None else beta), beta)
+        beta = _polished(model, beta, np.inf) if solver.conic else beta
+        return beta, []
+    assert beta is not None
+    beta = model.feasible(beta)
+    loss, losses, little, fall = model.loss(beta), [], 1e-8, 1e-4
+    for _ in range(MOST_STEPS):
+        problem = model.surrogate(beta)
+        step = minimise(problem, beta, max(np.sqrt(min(fall, 1e-4)) / 1e3, STATIONARY)) - beta
+        promised = 0 if model.majorises else problem.evaluate(beta)[0] - problem.evaluate(beta + step)[0]
+        fall = 0.0
+        for length in 0.5 ** np.arange(1 if model.majorises else 40):
+            trial = model.feasible(beta + length * step)
+            if (lower := model.loss(trial)) <= loss - 0.2 * length * max(promised, 0):
+                beta, loss, fall = trial, lower, loss - lower
+                break
+        losses.append(loss)
+        if loss < -1e6:
+            break
+        if fall <= little:
+            finished = _polished(model, beta, loss)
+            equations = model.equations(finished)
+            if equations is None and fall > 1e-14:
+                continue
+            if equations is None or _size(equations.residual, problem.unit) < 1e-9:
+                losses[-1] = min(
+                    loss, model.loss(finished)
+                )  # They differ by rounding if the loss has not fallen.
+                return finished, losses
+            if not fall:
+                break
+            little /= 10
+    raise DivergenceError("the loss keeps falling and the coefficients do not settle", beta)
+
+
+def _size(residual: np.ndarray, unit: np.ndarray) -> float:
+    return float(np.max(np.abs(residual) / np.append(unit, np.ones(len(residual) - len(unit)))))
+
+
+def _polished(model: Descent, beta: np.ndarray, loss: float) -> np.ndarray:
+    """β after Newton steps on the estimating equations, for as long as they help and the loss does not rise."""
+    equations, best = model.equations(beta), beta
+    if equations is None:
+        return beta
+    unit = model.surrogate(beta).unit
+    for _ in range(40):
+        size = _size(equations.residual, unit)
+        if not STATIONARY < size < np.inf or not np.isfinite(equations.jacobian).all():
+            break
+        with np.errstate(all="ignore"):
+            trial = model.feasible(
+                best - (pseudo_inverse(equations.jacobian) @ equations.residual)[: len(beta)]
+            )
+            equations = model.equations(trial)
+        assert equations is not None
+        if not _size(equations.residual, unit) < 0.7 * size:
+            break
+        best = trial
+    return best if model.loss(best) <= loss + 1e-13 else beta
