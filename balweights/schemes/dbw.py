@@ -1,0 +1,212 @@
+"""Distribution balancing weights."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from balweights.data.rows import Block
+from balweights.errors import InputError, SolverError, choose
+from balweights.model.constraints import nonnegative
+from balweights.model.linalg import diagonal
+from balweights.model.propensity import Equations, Model
+from balweights.model.smooth import Odds, Smooth
+from balweights.schemes.calibrated import Calibrated
+from balweights.schemes.kernel import bias_bounds
+from balweights.schemes.scheme import Scheme, needs_fixed_target, needs_target_rows
+from balweights.solvers import models, programs
+from balweights.solvers.choice import Solver
+from balweights.solvers.solution import Solution
+from balweights.solvers.surrogates import DivergenceError, Minimiser
+from balweights.studies.group import Group
+from balweights.studies.study import Study
+
+GRID = (0.5, 1, 2, 4, 8, 16, 64, 256)  # times 7/n
+
+
+@dataclass(frozen=True)
+class DBW(Scheme):
+    """Weights 1/π nearest to the true ones in Kullback–Leibler divergence (Katsumata 2024).
+
+    It minimises [Σ₁ d e^(−η) + Σ d log π]/D + ridge ‖b‖²/2, a difference of convex functions, by linearising
+    log π step after step. Without a ridge that loss is usually unbounded, so the answer is the local minimum
+    that is reached from the calibrated fit. For an ATT, an ATC or a reference it is `Calibrated`.
+
+    Args:
+        ridge: A number; `"auto"` for the smallest of a grid around 7/n at which the iteration converges; or
+            `"kernel"` for the grid value with the least kernel bias bound. Either may differ between arms, and
+            `fit.scheme` then shows a mapping from arm to number.
+        normalize: Whether the weights must sum to the target's total.
+    """
+
+    ridge: Any = "auto"
+    normalize: bool = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.ridge, str):
+            object.__setattr__(
+                self, "ridge", choose("`ridge`, if it is text,", self.ridge, ("auto", "kernel"))
+            )
+        else:
+            for ridge in self.ridge.values() if isinstance(self.ridge, dict) else [self.ridge]:
+                nonnegative(ridge, "`ridge`")
+        if self.normalize not in (True, False):
+            raise InputError(f"`normalize` must be True or False, not {self.normalize!r}.")
+
+    @classmethod
+    def objection(cls, study: Study) -> str | None:
+        return needs_target_rows(study) or needs_fixed_target(study)
+
+    def settle(self, study: Study, solver: Solver) -> Scheme:
+        if isinstance(self.ridge, dict) and set(map(str, self.ridge)) != {role.name for role in study.roles}:
+            raise InputError(
+                f"`ridge` must have a number for each of the groups {[role.name for role in study.roles]}."
+            )
+        if not isinstance(self.ridge, str):
+            return self
+        ridges = {group.name: self._tuned(group, solver) for group in study.groups}
+        return replace(self, ridge=ridges if len(set(ridges.values())) > 1 else ridges[study.roles[0].name])
+
+    def _tuned(self, group: Group, solver: Solver) -> float:
+        grid = [
+            float(f"{7 / group.pooled((group.role.part, *group.role.others)).count * step:.3g}")
+            for step in GRID
+        ]
+        if not group.role.inclusive and self.ridge == "auto":
+            return 0.0  # The loss is convex, and needs no ridge to converge.
+        fits: dict[float, Solution] = {}
+        for ridge in grid:
+            try:
+                fits[ridge] = self._solve(group, ridge, solver, None)
+            except SolverError:
+                if ridge == grid[-1] and not fits:
+                    raise
+            if fits and self.ridge == "auto":
+                break
+        best = list(fits)[int(np.argmin(bias_bounds(list(fits.values())))) if len(fits) > 1 else 0]
+        group.study.remember((self.normalize, group.name, best, solver.name), fits[best])
+        return best
+
+    def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
+        ridges = {str(k): v for k, v in self.ridge.items()} if isinstance(self.ridge, dict) else {}
+        return [
+            self._solve(group, ridges.get(group.name, self.ridge), solver, start)
+            for group, start in zip(study.groups, starts, strict=True)
+        ]
+
+    def _solve(self, group: Group, ridge: float, solver: Solver, start: Any) -> Solution:
+        if found := group.study.recall((self.normalize, group.name, ridge, solver.name)):
+            return found
+        if not group.role.inclusive:
+            alone = Calibrated(ridge=ridge).programs(group.study)[group.study.roles.index(group.role)]
+            return programs.solve(alone, solver, start)
+        model = _Divergence(group, ridge, self.normalize)
+        try:
+            beta, losses = models.fit(model, model.start(solver) if start is None else start.theta, solver)
+        except DivergenceError as error:
+            advice = f"Use a ridge larger than {ridge:g}" + ', or ridge="auto"' * (self.ridge == ridge)
+            raise SolverError(f"DBW diverged for {group.who}: {error}. {advice}.") from None
+        return models.solved(model, beta, losses, solver)
+
+
+@dataclass(frozen=True)
+class _Divergence(Model):
+    """Linearising log π at βᵗ leaves the surrogate κ Σ₁ d e^(−η) + Σ d qᵗ η, plus the ridge.
+
+    κ is 1 for the plain loss. For the normalised one κ = Σ d qᵗ / Σ₀ d, at which the best intercept normalises.
+    """
+
+    ridge: float
+    normalize: bool
+    convex = False
+    symmetric = False
+
+    @property
+    def penalised(self) -> bool:  # type: ignore[override]
+        return self.ridge > 0
+
+    @cached_property
+    def _softness(self) -> np.ndarray:
+        return self.ridge * self.group.seen * self.group.scale**2
+
+    @cached_property
+    def _quadratic(self) -> Any:
+        return diagonal(self._softness, self.group.layout) if self.ridge else None
+
+    @property
+    def _absent(self) -> float:
+        return 1 - self.group.base_sum / self.group.total
+
+    def start(self, solver: Solver) -> np.ndarray:
+        """The calibrated fit with a hundredth of the ridge, or else with all of it."""
+        group = self.group
+        others = (group.target_rows.first - group.own.first) / group.total
+        problem = self.smooth(group.block, Odds(), 1 / group.total, others, self._quadratic)
+        try:
+            return Minimiser(solver)(
+                replace(problem, quadratic=0.01 * self._quadratic if self.ridge else None), None, 1e-7
+            )
+        except DivergenceError:
+            return Minimiser(solver)(problem, None, 1e-7)
+
+    def _odds(self, beta: np.ndarray) -> float:
+        with np.errstate(over="ignore"):
+            return (
+                float(self.group.block["base"] @ np.exp(-self.group.block.matrix.dot(beta)))
+                / self.group.total
+            )
+
+    def feasible(self, beta: np.ndarray) -> np.ndarray:
+        if not self.normalize:
+            return beta
+        with np.errstate(divide="ignore"):
+            return np.append(beta[0] + np.log(self._odds(beta) / self._absent), beta[1:])
+
+    def _concave(self, beta: np.ndarray) -> tuple[float, np.ndarray]:
+        """Σ d log π / D and its gradient. The loss and the next surrogate need them at the same β."""
+
+        def summed(block: Block) -> tuple[Any, ...]:
+            eta = block.matrix.dot(beta)
+            tail = np.exp(-np.abs(eta))
+            q = np.where(eta > 0, tail, 1) / (1 + tail)
+            return block["base"] @ (np.minimum(eta, 0) - np.log1p(tail)), block.matrix.sums(block["base"] * q)
+
+        last = self.__dict__.get("_last")
+        if last is None or not np.array_equal(last[0], beta):
+            last = self.__dict__["_last"] = beta, self.rows.sum(summed)
+        return last[1]
+
+    def loss(self, beta: np.ndarray) -> float:
+        if not np.isfinite(beta).all():
+            return math.inf
+        return float(
+            self._concave(beta)[0]
+            + self._softness @ beta**2 / 2
+            + (0 if self.normalize else self._odds(beta))
+        )
+
+    def surrogate(self, beta: np.ndarray) -> Smooth:
+        linear = self._concave(beta)[1]
+        kappa = linear[0] / self._absent if self.normalize else 1
+        return self.smooth(self.group.block, Odds(), kappa / self.group.total, linear, self._quadratic)
+
+    def equations(self, beta: np.ndarray) -> Equations:
+        matrix, share, member = self.rows.matrix, self.rows["base"], self.rows["member"]
+        eta, pull = matrix.dot(beta), self._softness * beta
+        q, odds = expit(-eta), member * np.exp(-eta * member)
+        kappa = share @ q / self._absent if self.normalize else 1
+        slope = q - kappa * odds
+        residual = matrix.sums(share * slope) + pull
+        jacobian = self.gram(share * (kappa * odds - q * (1 - q))) + np.diag(self._softness)
+        if not self.normalize:
+            return Equations(residual, jacobian, lambda v: slope * matrix.dot(v) + pull @ v)
+        # κ is one more unknown, and the weights' total is its equation.
+        excess, edge = member + odds - 1, -matrix.sums(share * odds)
+        return Equations(
+            np.append(residual, share @ excess),
+            np.block([[jacobian, edge[:, None]], [edge, 0]]),
+            lambda v: slope * matrix.dot(v[:-1]) + pull @ v[:-1] + excess * v[-1],
+        )

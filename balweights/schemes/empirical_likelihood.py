@@ -1,0 +1,17 @@
+"""Empirical likelihood calibration."""
+
+from dataclasses import dataclass
+
+from balweights.model import distances
+from balweights.model.constraints import Balance, Delta
+from balweights.schemes.design import Design, Preset
+
+
+@dataclass(frozen=True)
+class EmpiricalLikelihood(Preset):
+    """The balancing weights that maximise Σ d log w: an exponential-cone program. Every weight is positive."""
+
+    delta: Delta = 0
+
+    def design(self) -> Design:
+        return Design(distances.EmpiricalLikelihood(), Balance(delta=self.delta))

@@ -1,0 +1,26 @@
+"""Entropy balancing, which survey statisticians call raking."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from balweights.model.constraints import Balance, Delta
+from balweights.model.distances import KullbackLeibler
+from balweights.schemes.design import Design, Preset
+
+
+@dataclass(frozen=True)
+class Entropy(Preset):
+    """The balancing weights nearest to the base weights in Kullback–Leibler divergence (Hainmueller 2012).
+
+    An exponential-cone program: minimise Σ w log(w/d) / Σ d. On margins it gives the weights of iterative
+    proportional fitting. It takes the arguments of `SBW`, and is also named `Raking`.
+    """
+
+    delta: Delta = 0
+    bounds: Any = None
+
+    def design(self) -> Design:
+        return Design(KullbackLeibler(), Balance(delta=self.delta), *self.limits)
+
+
+Raking = Entropy

@@ -1,0 +1,24 @@
+"""Linear calibration."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from balweights.model.constraints import Balance, Bounds, Delta
+from balweights.model.distances import ChiSquare
+from balweights.schemes.design import Design, Preset
+
+
+@dataclass(frozen=True)
+class GREG(Preset):
+    """The generalised regression estimator's weights (Deville and Särndal 1992).
+
+    `SBW` without w ≥ 0. Negative weights come with a warning.
+    """
+
+    delta: Delta = 0
+    bounds: Any = None
+    negative = True
+
+    def design(self) -> Design:
+        return Design(ChiSquare(), Balance(delta=self.delta), *(self.limits or [Bounds(-math.inf)]))

@@ -1,0 +1,40 @@
+"""Hazlett's (2020) bound on the bias that weights leave, for outcomes of unit norm in a Gaussian kernel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from balweights.data.matrix import dense
+from balweights.solvers.solution import Solution
+
+EXACT_ROWS = 4_000
+LANDMARKS = 1_000
+BLOCK_ROWS = 1_000
+
+
+def bias_bounds(solutions: Sequence[Solution]) -> np.ndarray:
+    """√(uᵀKu) for several weightings of one group, where u is each row's share less its share of the target.
+
+    K is formed a block at a time. On many rows it is approximated through evenly spaced landmarks (Nyström).
+    """
+    group = solutions[0].group
+    study, parts = group.study, tuple(sorted({group.role.part, *group.role.others}))
+    index, matrix, sums = study.index(parts), study.block(parts).matrix, group.pooled(parts)
+    target = np.where(np.isin(study.part[index], group.target_parts), study.base[index], 0)
+    u = np.tile(-target / target.sum(), (len(solutions), 1))
+    u[:, study.part[index] == group.role.part] += [s.weights / s.weights.sum() for s in solutions]
+    varying = np.flatnonzero(sums.sd > 0)
+
+    def points(rows: np.ndarray | slice) -> np.ndarray:
+        terms = dense(matrix.take(rows).explicit()[:, varying])
+        return (terms - sums.mean[varying]) / sums.sd[varying] / np.sqrt(2 * len(varying))
+
+    def kernel(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.exp(2 * a @ b.T - (a * a).sum(axis=1)[:, None] - (b * b).sum(axis=1))
+
+    exact = len(index) <= EXACT_ROWS
+    anchors = points(slice(None) if exact else np.linspace(0, len(index) - 1, LANDMARKS).astype(int))
+    blocks = [slice(start, start + BLOCK_ROWS) for start in range(0, len(index), BLOCK_ROWS)]
+    embedded = np.sum([u[:, rows] @ kernel(points(rows), anchors) for rows in blocks], axis=0)
+    dual = u if exact else np.linalg.solve(kernel(anchors, anchors) + 1e-8 * np.eye(LANDMARKS), embedded.T).T
+    return np.sqrt(np.maximum((embedded * dual).sum(axis=1), 0))
