@@ -1,0 +1,65 @@
+"""Propensity models on the user's own scale."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from balweights.model.linalg import independent, moved_onto
+from balweights.solvers.solution import ProgramSolution, Solution
+
+
+def _sign(solution: Solution) -> int:
+    """−1 where a group's own model is of not being treated."""
+    study = solution.group.study
+    return -1 if study.focal is not None and solution.group.role.part != study.focal else 1
+
+
+def coefficients(solutions: Sequence[Solution]) -> pd.Series | None:
+    """Where no penalty makes them unique, each factor's first level is the reference, at 0."""
+    study, parts = solutions[0].group.study, []
+    shared = study.estimand in ("ATE", "ATO") and len(solutions) == 2 and solutions[0].symmetric
+    if shared:  # One model serves both arms.
+        solutions = [solutions[1 if study.focal is None else study.focal]]
+    for solution in solutions:
+        group, layout, beta = solution.group, solution.group.layout, solution.logit()
+        if beta is None:
+            return None
+        if not solution.penalised:
+            used = np.union1d(
+                0,
+                np.flatnonzero(
+                    solution.program.balanced if isinstance(solution, ProgramSolution) else group.seen
+                ),
+            )
+            rows = study.rows((group.role.part, *(group.role.others if study.known is None else ())))
+            (gram,) = rows.sum(lambda block: (block.matrix.gram(block["base"]),))
+            kept = independent(gram, used[np.argsort(layout.first_level[used], kind="stable")])
+            beta = moved_onto(kept, np.setdiff1d(used, kept), gram, beta)
+        beta = np.append(beta[0] - beta @ layout.center, beta[1:]) * (
+            1 if study.estimand == "ATE" else _sign(solution)
+        )
+        names = [("" if shared else group.prefix) + name for name in ["Intercept", *layout.names[1:]]]
+        parts.append(pd.Series(beta + 0.0, index=names)[np.append(True, group.seen[1:])])
+    return pd.concat(parts).rename("coefficient").rename_axis("term")
+
+
+def propensity(solutions: Sequence[Solution]) -> np.ndarray | None:
+    """Each unit's probability of responding or of being treated, by the model that weights its own group."""
+    study = solutions[0].group.study
+    models = [(solution, beta) for solution in solutions if (beta := solution.logit()) is not None]
+    if not models:
+        return None
+    study.require_memory("`propensity`")
+    out = np.full(len(study.base), np.nan)
+    if study.patterns:
+        rows = solutions[0].group.block
+        out[solutions[0].group.index] = 1 / (1 + sum(np.exp(-rows.matrix.dot(beta)) for _, beta in models))
+        return out
+    for solution, beta in models:
+        role = solution.group.role
+        sign = 1 if len(study.arms) > 2 and study.estimand == "ATE" else _sign(solution)
+        for part in (role.part, *(role.others if len(models) == 1 and study.known is None else ())):
+            out[study.index((part,))] = expit(sign * study.block((part,)).matrix.dot(beta))
+    return out

@@ -1,0 +1,1 @@
+"""Estimators, linearisation and replicates."""

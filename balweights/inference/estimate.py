@@ -1,0 +1,95 @@
+"""An estimate with its standard error and interval."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from balweights.display import Displayed
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    se: np.ndarray
+    df: int
+    method: str
+    ends: np.ndarray | None = None  # lower and upper, where they are not the value ± t standard errors
+
+
+def t_quantile(df: int, level: float) -> float:
+    return float(special.stdtrit(df, (1 + level) / 2))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Displayed):
+    """Floats for one number, and Series for several. Standard errors are worked out when first asked for.
+
+    Attributes:
+        name: What was estimated, such as `mean of wt82_71`.
+        level: The confidence level of `ci`.
+    """
+
+    name: str
+    level: float
+    _values: np.ndarray
+    _index: pd.Index | None
+    _assess: Callable[[], Uncertainty]
+    _bias: Callable[[], float | None] | None = field(default=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {
+            "_uncertainty": self._uncertainty,
+            "bias_bound": self.bias_bound,
+            "_assess": None,
+            "_bias": None,
+        }
+
+    def _shaped(self, array: np.ndarray, name: str) -> Any:
+        return float(array[0]) if self._index is None else pd.Series(array, self._index, name=name, copy=True)
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return self._assess()
+
+    @property
+    def value(self) -> Any:
+        return self._shaped(self._values, "value")
+
+    @property
+    def se(self) -> Any:
+        """The standard error, which allows for the weights having been estimated."""
+        return self._shaped(self._uncertainty.se, "se")
+
+    @property
+    def ci(self) -> tuple[Any, Any]:
+        """The confidence interval's lower and upper ends."""
+        ends = self._uncertainty.ends
+        if ends is None:
+            ends = (
+                self._values + np.array([[-1], [1]]) * t_quantile(self.df, self.level) * self._uncertainty.se
+            )
+        return self._shaped(ends[0], "lower"), self._shaped(ends[1], "upper")
+
+    @property
+    def df(self) -> int:
+        """The design's degrees of freedom."""
+        return self._uncertainty.df
+
+    @property
+    def method(self) -> str:
+        """Where the standard error comes from: `"linearized"`, or a replicate method's name."""
+        return self._uncertainty.method
+
+    @cached_property
+    def bias_bound(self) -> float | None:
+        """The most bias that δ allows if the outcome is linear in the terms, for a plain mean or effect."""
+        return None if self._bias is None else self._bias()
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each number: `value`, `se`, `lower` and `upper`."""
+        columns = dict(zip(("value", "se", "lower", "upper"), (self.value, self.se, *self.ci), strict=True))
+        return pd.DataFrame(columns, index=[self.name] if self._index is None else None)

@@ -1,0 +1,149 @@
+"""Linearised means, totals and effects on a Dask frame, in two passes over its partitions."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balweights.data import values
+from balweights.data.frames import lookup
+from balweights.data.rows import Block
+from balweights.errors import InputError
+from balweights.inference import outcomes, sandwich
+from balweights.inference.estimate import Estimate, Uncertainty
+from balweights.inference.uncertainty import Request
+from balweights.schemes.step import Step
+from balweights.solvers.solution import ProgramSolution
+from balweights.studies.partitioned import PartitionedStudy, needs_memory
+
+
+def weight_functions(step: Step) -> dict[int, Any]:
+    """For each weighted part, what gives a block's weights."""
+    functions: dict[int, Any] = {part: lambda block: block["base"] for part in step.study.kept}
+    for solution in step.solutions:
+        assert isinstance(solution, ProgramSolution)
+        functions[solution.group.role.part] = partial(solution.program.weights_at, theta=solution.point.theta)
+    return functions
+
+
+def _outcome(block: Block, y: str) -> np.ndarray:
+    array = values.numbers(pd.Series(block[f"data:{y}"], name=y))
+    absent = ~np.isfinite(array)
+    if block["weight"][absent].any():
+        raise InputError(
+            f"Column {y!r} is missing or infinite in rows with weight. Adjust for that first, or fill it in."
+        )
+    return np.where(absent, 0, array)
+
+
+def estimate(request: Request, kind: str, y: Any) -> Estimate:
+    step, study = request.step, request.step.study
+    assert isinstance(study, PartitionedStudy)
+    if request.variance != "linearized" or request.interval != "wald" or not isinstance(y, str):
+        raise needs_memory("Anything but a linearised estimate of a named column")
+    if study.arms and kind != "effect":
+        raise needs_memory(f"The {kind} over treatment arms")
+    contrasts, index = outcomes.contrasts(study) if kind == "effect" else (np.ones((1, 2)), None)
+    y, functions = lookup(study.frame, y).name, weight_functions(step)
+    solutions = {s.group.role.part: s for s in step.solutions if isinstance(s, ProgramSolution)}
+    # A solution's own rows hold the frame's graph, which tasks must not carry.
+    bare = {
+        part: ProgramSolution(s.group, None, s.point, s.checked, s.solver, s.program)
+        for part, s in solutions.items()
+    }  # type: ignore[arg-type]
+
+    def first(part: int, block: Block) -> tuple[Any, ...]:
+        outcome, moving = (
+            _outcome(block, y),
+            bare[part].regression_weights(block) if part in bare else 0 * block["base"],
+        )
+        return (
+            block["weight"] @ outcome,
+            block["weight"].sum(),
+            block.matrix.sums(moving * outcome),
+            block.matrix.sums(moving),
+        )
+
+    # In each part, an estimate's derivative in a weight is (y − center) / divisor.
+    estimates, lines, regressions = np.zeros(contrasts.shape[1]), {}, {}
+    for part, function in functions.items():
+        total, size, with_y, alone = (
+            study.rows((part,), (y,)).assign("weight", function).sum(partial(first, part))
+        )
+        center, divisor = lines[part] = (0, 1) if kind == "total" else (total / size, size)
+        estimates[part] = total / divisor
+        if part in solutions:
+            regressions[part] = solutions[part].regression((with_y - center * alone) / divisor)
+
+    design = {
+        name: study.arguments[name] for name in ("strata", "clusters", "fpc") if name in study.arguments
+    }
+
+    def second(part: int, block: Block) -> tuple[Any, ...]:
+        scores = np.zeros((len(estimates), len(block)))
+        if part in lines:
+            residual = (_outcome(block, y) - lines[part][0]) / lines[part][1]
+            scores[part] = block["weight"] * (
+                residual - (block.matrix.dot(regressions[part][0]) if part in bare else 0)
+            )
+        for arm, (_, through_means, through_total) in regressions.items():
+            if part in bare[arm].group.target_parts:
+                scores[arm] += block["base"] * (block.matrix.dot(through_means) + through_total)
+        return (
+            [_pooled(contrasts @ scores, {name: block[f"data:{column}"] for name, column in design.items()})],
+        )
+
+    def assess() -> Uncertainty:
+        tables = []
+        for part in (part for part, count in study.counts.items() if count):
+            rows = study.rows((part,), (y, *design.values()))
+            tables += (rows.assign("weight", functions[part]) if part in functions else rows).sum(
+                partial(second, part)
+            )[0]
+        return _uncertainty(pd.concat(tables), len(contrasts), request.lonely)
+
+    return Estimate(
+        f"{kind} {'on' if kind == 'effect' else 'of'} {y}",
+        request.level,
+        contrasts @ estimates,
+        index,
+        assess,
+    )
+
+
+def _pooled(scores: np.ndarray, design: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Counts, sums and sums of squares by stratum and population count, and by cluster if there are any."""
+    table = pd.DataFrame({"strata": "", "fpc": np.inf, **design, "count": np.ones(scores.shape[1])})
+    if table.isna().any(axis=None):
+        raise InputError(
+            "The strata, clusters or fpc are missing in some rows. Every sampled row needs a value."
+        )
+    keys = [name for name in table.columns if name != "count"]
+    sums = pd.DataFrame(np.vstack([scores, scores**2]).T)
+    return table.join(sums).groupby(keys, as_index=False, observed=True).sum()
+
+
+def _uncertainty(table: pd.DataFrame, count: int, lonely: str) -> Uncertainty:
+    if "clusters" in table:
+        table = (
+            table.groupby(["strata", "fpc", "clusters"], observed=True)
+            .sum()
+            .droplevel("clusters")
+            .reset_index()
+        )
+        table = table.assign(count=1)
+        for j in range(count):
+            table[count + j] = table[j] ** 2
+    table = table.groupby(["strata", "fpc"], as_index=False, observed=True).sum()
+    sizes, fraction = table["count"].to_numpy(), (table["count"] / table["fpc"]).to_numpy(dtype=float)
+    if table["strata"].duplicated().any() or not ((fraction >= 0) & (fraction <= 1)).all():
+        raise InputError(
+            "`fpc` must hold one number for each stratum: its count of clusters in the population."
+        )
+    sandwich.refuse_lonely(sizes, fraction, [f"stratum {label}" for label in table["strata"]], lonely)
+    variances = [
+        sandwich.stratified_variance(sizes, table[j].to_numpy(), table[count + j].to_numpy(), fraction)
+        for j in range(count)
+    ]
+    return Uncertainty(np.sqrt(variances), sandwich.degrees_of_freedom(sizes), "linearized")

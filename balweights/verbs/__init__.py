@@ -1,0 +1,1 @@
+"""The verbs `weigh`, `tradeoff` and `compare`, and their results."""

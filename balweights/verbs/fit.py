@@ -1,0 +1,254 @@
+"""`weigh`, and the Fit that it returns."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from balweights.diagnostics import coefficients, tables
+from balweights.diagnostics.multipliers import Multipliers
+from balweights.diagnostics.spread import Spread, cv
+from balweights.display import Displayed
+from balweights.errors import warn
+from balweights.inference.estimate import Estimate
+from balweights.inference.estimators import Estimators
+from balweights.inference.partitioned import weight_functions
+from balweights.schemes.scheme import Scheme
+from balweights.schemes.step import Step, checked
+from balweights.solvers.certificate import Certificate
+from balweights.solvers.choice import Solver
+from balweights.solvers.models import ModelSolution
+from balweights.solvers.solution import ProgramSolution
+from balweights.studies.partitioned import PartitionedStudy
+from balweights.studies.study import Study
+
+if TYPE_CHECKING:
+    from balweights.report.plots import FitPlots
+
+
+def weigh(
+    study: Study, scheme: Scheme, *, solver: str = "auto", solver_options: Mapping[str, Any] | None = None
+) -> "Fit":
+    """Find a study's weights by a scheme, and certify them.
+
+    Args:
+        study: From `nonresponse`, `population` or `treatment`.
+        scheme: Such as `SBW(delta=0.01)`, or a `Design`.
+        solver: `"auto"`, `"newton"`, or one of cvxpy's: `"clarabel"`, `"osqp"`, `"ecos"`, ...
+        solver_options: For Newton's method `tol` and `max_iter`; for another solver, its own.
+
+    Raises:
+        InputError: If the study and the scheme do not go together, or the solver cannot take them.
+        InfeasibleError: If no weights meet the constraints.
+        SolverError: If the solver finds no weights that pass the certificate.
+    """
+    chosen = Solver.named(solver, solver_options)
+    study = checked(study, scheme)
+    return Fit(Step.solved(study, scheme.settle(study, chosen), chosen))._warned()
+
+
+class Fit(Estimators, Displayed):
+    """Certified weights, with what they achieve, what they cost, and the estimates that they give."""
+
+    def __init__(self, step: Step) -> None:
+        self._step = step
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_step": self._step}
+
+    def _warned(self) -> "Fit":
+        signed = any(isinstance(s, ProgramSolution) and s.program.domain[0] < 0 for s in self._step.solutions)
+        if signed and (least := min(spread.min_weight for spread in self._spreads.values())) < 0:
+            warn(
+                f"Some weights are negative, down to {least:.4g}. Use SBW or a lower bound of 0 to rule that out."
+            )
+        return self
+
+    @property
+    def study(self) -> Study:
+        return self._step.study
+
+    @property
+    def scheme(self) -> Scheme:
+        """The scheme, with the values that it tuned filled in."""
+        return self._step.scheme
+
+    @property
+    def weights(self) -> pd.Series:
+        """One for each row of the data: 0 for nonrespondents, and the base weights for an ATT's treated."""
+        study = self.study
+        if isinstance(study, PartitionedStudy):
+            return study.lazy_series(weight_functions(self._step), "weight")
+        return pd.Series(study.spread(self._step.weights), study.frame.index, name="weight", copy=True)
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """A column for each step. The weights are the first base weights times these."""
+        self.study.require_memory("`factors`")
+        columns: dict[str, np.ndarray] = {}
+        for number, step in enumerate(self._step.chain, 1):
+            name = step.study.kind + f"_{number}" * (step.study.kind in columns)
+            columns[name] = step.study.spread(step.weights / step.study.base)
+        return pd.DataFrame(columns, self.study.frame.index)
+
+    @cached_property
+    def _spreads(self) -> dict[str, Spread]:
+        return {name: Spread.of(rows) for name, rows, _ in self._step.weighted()}
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """A row for each weighted group: its size, total, effective sample size, objective and extreme weights."""
+        rows = [
+            vars(spread)
+            | {
+                "cv": cv(spread.rows, spread.ess),
+                "design_effect": spread.rows / spread.ess,
+                "objective": objective,
+            }
+            for spread, (*_, objective) in zip(self._spreads.values(), self._step.weighted(), strict=True)
+        ]
+        columns = [
+            "rows",
+            "total",
+            "ess",
+            "cv",
+            "design_effect",
+            "objective",
+            "min_weight",
+            "max_weight",
+            "zeros",
+        ]
+        return pd.DataFrame(rows, pd.Index(self._spreads, name="group"))[columns]
+
+    @property
+    def ess(self) -> float:
+        """Kish's effective sample size (Σw)²/Σw² of the weighted rows, summed over the groups."""
+        return sum(spread.ess for spread in self._spreads.values())
+
+    @property
+    def design_effect(self) -> float:
+        """The weighted rows over their effective sample size."""
+        return sum(spread.rows for spread in self._spreads.values()) / self.ess
+
+    @property
+    def cv(self) -> float:
+        """The weights' coefficient of variation, √(design_effect − 1)."""
+        return cv(sum(spread.rows for spread in self._spreads.values()), self.ess)
+
+    @property
+    def max_weight(self) -> float:
+        """The largest weight among the weighted rows."""
+        return max(spread.max_weight for spread in self._spreads.values())
+
+    @property
+    def max_imbalance(self) -> float:
+        """The largest absolute imbalance of any term, in units of its scale."""
+        return tables.max_imbalance(self._step.solutions)
+
+    @property
+    def objective(self) -> float:
+        """The distance per unit of weight, or a propensity model's loss, summed over the groups."""
+        return sum(solution.checked.objective for solution in self._step.solutions)
+
+    @property
+    def certificate(self) -> Certificate:
+        """The worst figures among the groups' certificates."""
+        return Certificate.worst([solution.checked.certificate for solution in self._step.solutions])
+
+    @property
+    def solver(self) -> str:
+        """The name of the solver that gave the weights."""
+        return "+".join(dict.fromkeys(solution.solver for solution in self._step.solutions))
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """Each term's target, its mean before and after weighting, and its imbalance in units of `scale`."""
+        return tables.balance(self._step.solutions)
+
+    @cached_property
+    def _multipliers(self) -> list[Multipliers]:
+        return [
+            Multipliers(solution)
+            for solution in self._step.solutions
+            if isinstance(solution, ProgramSolution)
+        ]
+
+    @cached_property
+    def _duals(self) -> pd.DataFrame:
+        return tables.duals(self._multipliers, self.objective)
+
+    @property
+    def duals(self) -> pd.DataFrame:
+        """Each term's and constraint's multiplier, and the objective's fall per unit by which it alone is loosened."""
+        return self._duals.copy()
+
+    @property
+    def prices(self) -> pd.DataFrame:
+        """Each variable's and constraint's shadow price, for loosening all its terms together."""
+        return tables.prices(self._multipliers, self.objective)
+
+    @cached_property
+    def problem(self) -> Any:
+        """The solved `cvxpy.Problem`; for a sequence of surrogates, the last one.
+
+        Solve it again with any of cvxpy's solvers, or with `problem.solve(method="newton")`.
+        """
+        from balweights.solvers.conic import combined
+
+        return combined(self._step.solutions)
+
+    @property
+    def coefficients(self) -> pd.Series | None:
+        """The propensity model's log odds per unit of each term, if the scheme has such a model."""
+        return coefficients.coefficients(self._step.solutions)
+
+    @property
+    def propensity(self) -> pd.Series | None:
+        """Each row's fitted probability of responding or of being treated, if the scheme has such a model."""
+        found = coefficients.propensity(self._step.solutions)
+        return (
+            None
+            if found is None
+            else pd.Series(self.study.spread(found, np.nan), self.study.frame.index, name="propensity")
+        )
+
+    @property
+    def history(self) -> pd.DataFrame | None:
+        """The `loss` after each surrogate, summed over the groups, if the scheme solves a sequence of them."""
+        runs = [s.losses for s in self._step.solutions if isinstance(s, ModelSolution) and s.losses]
+        if not runs:
+            return None
+        steps = pd.RangeIndex(1, max(map(len, runs)) + 1, name="surrogate")
+        return pd.DataFrame(
+            {"loss": sum(np.pad(run, (0, len(steps) - len(run)), "edge") for run in runs)}, steps
+        )
+
+    @property
+    def plot(self) -> "FitPlots":
+        """The plots: `balance()`, `weights()`, `duals()` and `distribution(column)`."""
+        from balweights.report.plots import FitPlots
+
+        return FitPlots(self)
+
+    def report(self, path: str | PathLike[str], *, outcome: str | None = None) -> Path:
+        """Write one self-contained HTML page about the fit. It holds summaries, and no rows of the data."""
+        from balweights.report.page import write_fit
+
+        return write_fit(self, path, outcome)
+
+    def _headline(self, outcome: Any) -> Estimate:
+        """The estimate that tables and reports show for an outcome."""
+        return self.effect(outcome) if self.study.arms else self.mean(outcome)
+
+    def _headline_row(self, outcome: Any) -> dict[str, float]:
+        """That estimate as columns of a table. With several contrasts, each one's name follows in brackets."""
+        table = self._headline(outcome).to_frame().rename(columns={"value": "estimate"})
+        return {
+            f"{name}[{row}]" if len(table) > 1 else name: table.at[row, name]
+            for row in table.index
+            for name in table
+        }
