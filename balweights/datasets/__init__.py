@@ -4,7 +4,9 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["nhefs"]
+from balweights.datasets.simulated import kang_schafer, vansteelandt, wang_kim
+
+__all__ = ["kang_schafer", "nhefs", "vansteelandt", "wang_kim"]
 
 
 def nhefs() -> pd.DataFrame:
