@@ -1,0 +1,219 @@
+"""How studies, fits, curves, estimates and replicates print: one description, rendered three ways."""
+
+from collections.abc import Iterator
+from functools import singledispatch
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from balweights.inference.estimate import Estimate
+from balweights.inference.replicates import Replicates
+from balweights.report.formatting import Block, Facts, Prose, Sheet, Table, counted, fixed, joined, number
+from balweights.report.sentences import second_look, what
+from balweights.studies.study import Study
+from balweights.verbs.fit import Fit
+from balweights.verbs.tradeoff import Curve
+
+MOST_TERMS = 30
+MOST_PRICES = 15
+MOST_ROWS = 40
+UNITS = {
+    "target": "standard deviations of the target",
+    "sample": "standard deviations of the sample",
+    "raw": "each term's own units",
+}
+
+
+def text(result: object) -> str:
+    """Plain text, for `repr`."""
+    return describe(result).text()
+
+
+def html(result: object) -> str:
+    """A fragment of HTML, for a notebook."""
+    return describe(result).html()
+
+
+def renderable(result: object) -> Sheet:
+    """What rich prints."""
+    return describe(result)
+
+
+@singledispatch
+def describe(result: object) -> Sheet:
+    raise TypeError(f"There is no summary of a {type(result).__name__}.")
+
+
+@describe.register
+def _study(study: Study) -> Sheet:
+    design: dict[str, object] = {}
+    link: Study | None = study
+    while link is not None:  # The design is inherited along a chain.
+        design |= link.arguments
+        link = None if link.previous is None else link.previous.study
+    facts = [("Terms", joined(study.layout.names[1:], MOST_TERMS)), ("Unit of δ", UNITS[study.scale])]
+    for name in ("strata", "clusters", "fpc", "replicate_weights"):
+        if name in design:
+            given = design[name] if isinstance(design[name], str) else "given"
+            facts.append((name.replace("_", " ").capitalize(), str(given)))
+    return Sheet(f"{study.kind.capitalize()} study", [Prose([what(study)]), Facts(facts)])
+
+
+@describe.register
+def _fit(fit: Fit) -> Sheet:
+    certificate, groups = fit.certificate, fit.groups
+    rows, mean = int(groups["rows"].sum()), groups["total"].sum() / groups["rows"].sum()
+    facts = [
+        ("Effective sample size", f"{number(fit.ess)} of {counted(rows, 'row')} ({fit.ess / rows:.1%})"),
+        ("CV of the weights", fixed(fit.cv)),
+        ("Design effect", fixed(fit.design_effect)),
+        ("Weights", f"{number(groups['min_weight'].min())} to {number(fit.max_weight)}, mean {number(mean)}"),
+        ("Certificate", f"{'passed' if certificate.ok else 'FAILED'} ({certificate})"),
+        ("Solver", fit.solver),
+    ]
+    blocks: list[Block] = [Prose([what(fit.study)]), _balance(fit), *_prices(fit), *_parts(fit), Facts(facts)]
+    if doubts := second_look(fit):
+        blocks.append(Prose(doubts, "Worth a second look"))
+    return Sheet(", then ".join(_shortened(step.scheme.label) for step in fit._step.chain), blocks)
+
+
+def _shortened(label: str) -> str:
+    return label if len(label) <= 150 else label[:145] + " ...)"
+
+
+def _balance(fit: Fit) -> Table:
+    table, note = fit.balance, f"Imbalance is in {UNITS[fit.study.scale]}."
+    if len(table) > MOST_TERMS:
+        note += f" These are the {MOST_TERMS} least balanced of {len(table):,} terms; `balance` has them all."
+        worst = np.lexsort((-table["imbalance_before"].abs(), -table["imbalance"].abs().round(4)))
+        table = table.iloc[worst[:MOST_TERMS]]
+    rows = []
+    for term, row in table.iterrows():
+        means = row[["target", "before", "after"]].astype(float)
+        means[means.abs() < 1e-7 * row["scale"]] = 0  # what the solver's tolerance leaves of 0
+        rows.append([str(term), *map(number, means), fixed(row["imbalance_before"]), fixed(row["imbalance"])])
+    headers = ["term", "target", "mean\nbefore", "mean\nafter", "imbalance\nbefore", "imbalance\nafter"]
+    return Table("Balance" + " in the last step" * (fit.study.previous is not None), headers, rows, note)
+
+
+def _prices(fit: Fit) -> Iterator[Table]:
+    prices = fit.prices.sort_values("shadow_price", ascending=False, kind="stable")
+    if prices.empty:  # A propensity model has no constraints.
+        return
+    note = (
+        f"How fast the objective ({number(fit.objective)}) falls as each is loosened; 0 if it does not bind."
+    )
+    if len(prices) > MOST_PRICES:
+        note += f" These are the {MOST_PRICES} highest of {len(prices):,}; `prices` has them all."
+    rows = [[str(name), *map(number, row)] for name, row in prices.head(MOST_PRICES).iterrows()]
+    yield Table("Shadow prices", ["variable", "shadow price", "over the objective"], rows, note)
+
+
+def _parts(fit: Fit) -> Iterator[Table]:
+    """The weights by arm and by step, where there are several."""
+
+    def cells(name: object, rows: float, ess: float, cv: float, largest: float) -> list[str]:
+        return [str(name), number(rows), number(ess), fixed(cv), number(largest)]
+
+    headers = ["rows", "ESS", "CV", "largest weight"]
+    if len(groups := fit.groups[["rows", "ess", "cv", "max_weight"]]) > 1:
+        yield Table("Arms", ["arm", *headers], [cells(*row) for row in groups.itertuples()])
+    if len(steps := [Fit(step) for step in fit._step.chain]) > 1:
+        rows = [cells(s.study.kind, s.groups["rows"].sum(), s.ess, s.cv, s.max_weight) for s in steps]
+        yield Table("Steps", ["after", *headers], rows)
+
+
+@describe.register
+def _curve(curve: Curve) -> Sheet:
+    table, axis = curve.table, curve._axis
+    note = "The slope is the objective's derivative."
+    if len(table) > MOST_ROWS:
+        note += f" These are {MOST_ROWS} of {len(table):,} points; `table` has them all."
+        table = table.iloc[np.linspace(0, len(table) - 1, MOST_ROWS).round().astype(int)]
+    names = pd.Index([number(value, 6) for value in table[axis.name]], name=axis.label)
+    table = table.set_axis(names)
+    title = f"{type(axis.scheme).__name__} along {axis.label}"
+    if moved := getattr(axis, "terms", None):
+        title += f" of {joined(moved)}"
+    blocks: list[Block] = [Prose([what(curve.study)]), figures("Tradeoff", table, note)]
+    blocks += estimates(
+        table, f"Estimate for {curve._outcome}" if isinstance(curve._outcome, str) else "Estimate"
+    )
+    if not table["feasible"].all():
+        blocks.append(Prose([f"The smallest {axis.label} with weights is {number(curve.min_delta, 6)}."]))
+    return Sheet(title, blocks)
+
+
+def figures(title: str, table: pd.DataFrame, note: str = "") -> Table:
+    """The cost and the balance in each row of a curve's table or a comparison's."""
+    columns = {
+        "ess": ("ESS", lambda x: f"{x:,.1f}"),
+        "cv": ("CV", lambda x: fixed(x, 4)),
+        "slope": ("slope", number),
+        "max_imbalance": ("largest\nimbalance", lambda x: fixed(x, 4)),
+        "max_weight": ("largest\nweight", fixed),
+    }
+    shown = [(name, *rest) for name, rest in columns.items() if name in table]
+    rows = [
+        [str(label), "no weights", *[""] * (len(shown) - 1)]
+        if pd.isna(row["ess"])
+        else [str(label), *(show(row[name]) for name, _, show in shown)]
+        for label, row in table.iterrows()
+    ]
+    return Table(title, [str(table.index.name), *(header for _, header, _ in shown)], rows, note)
+
+
+def estimates(table: pd.DataFrame, title: str) -> Iterator[Table]:
+    """The estimates in a curve's table or a comparison's, a table for each contrast."""
+    for contrast in (name.removeprefix("estimate") for name in table if name.startswith("estimate")):
+        found = table[[name + contrast for name in ("estimate", "se", "lower", "upper")]]
+        if len(found := found.dropna(how="all")):
+            yield _intervals(f"{title} {contrast}".strip(), found, 0.95)
+
+
+def _intervals(title: str, table: pd.DataFrame, level: float, note: str = "") -> Table:
+    rows = []
+    for label, value, se, lower, upper in table.itertuples():
+        # Enough digits to tell the interval's ends apart.
+        digits = int(np.clip(np.log10(abs(value) / se) + 3, 4, 10)) if se > 1e-9 * abs(value) > 0 else 4
+        name = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        ends = f"{number(lower, digits)} to {number(upper, digits)}"
+        rows.append([name, number(value, digits), number(se), ends])
+    names = ", ".join(str(name) for name in table.index.names if name is not None)
+    return Table(title, [names, "estimate", "standard error", f"{100 * level:g}% interval"], rows, note)
+
+
+@describe.register
+def _estimate(estimate: Estimate) -> Sheet:
+    table = estimate.to_frame()
+    note = f"Standard error: {estimate.method}, with {counted(estimate.df, 'degree')} of freedom."
+    if (bias := estimate.bias_bound) is not None and bias > 1e-6 * table["se"].max():
+        note += f" It leaves out the bias that δ allows: at most {number(bias)} for a linear outcome."
+    if len(table) > MOST_ROWS:
+        note += f" These are the first {MOST_ROWS} of {len(table):,}; `to_frame()` has them all."
+    title = "Estimate" if estimate._index is None else estimate.name[:1].upper() + estimate.name[1:]
+    return Sheet("", [_intervals(title, table.head(MOST_ROWS), estimate.level, note)])
+
+
+@describe.register
+def _replicates(replicates: Replicates) -> Sheet:
+    dropped = f" ({replicates.failed:,} more failed and were dropped)" * bool(replicates.failed)
+    facts = [
+        ("Method", replicates.method),
+        ("Replicates", f"{len(replicates):,}{dropped}"),
+        ("Degrees of freedom", f"{replicates.df:,}"),
+        ("R survey: scale", f"{replicates.scale:.10g}"),
+        ("R survey: rscales", _runs(replicates.rscales)),
+        ("Stata: multiplier", _runs(replicates.scale * replicates.rscales)),
+    ]
+    return Sheet("", [Facts(facts, "Replicate weights")])
+
+
+def _runs(values: np.ndarray) -> str:
+    """Values that repeat, as in `0.9 (10 times), 0.8 (5 times)`."""
+    runs = [(value, len(list(run))) for value, run in groupby(f"{value:.10g}" for value in values)]
+    if len(runs) == 1:
+        return f"{runs[0][0]} for each"
+    shown = ", ".join(f"{value} ({counted(count, 'time')})" for value, count in runs[:MOST_ROWS])
+    return shown + ", ...; `rscales` has them all" * (len(runs) > MOST_ROWS)
