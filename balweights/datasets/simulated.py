@@ -91,8 +91,8 @@ def wang_kim(n: int = 1000, *, seed: Any = None, response: str = "RM1", outcome:
         response: With four covariates, `"RM1"` is logistic in them, and under `"RM2"` x4 has the mean 3 among
             respondents and 1 among the others. With 100, `"RM3"` is logistic in four of them, and `"RM4"` in
             four of their squares.
-        outcome: `"OR1"` (mean 9, or 9.2 under RM2) and `"OR3"` (7) are linear. `"OR2"` (15.5, or 20 under RM2)
-            and `"OR4"` (5) hold products.
+        outcome: `"OR1"` (mean 9, or 9.2 under RM2) and `"OR3"` (7) are linear. `"OR2"` (15.5, or 20 under
+            RM2) and `"OR4"` (5) hold products.
     """
     response = choose("`response`", response, WANG_KIM_LOG_ODDS)
     regression, mean, shifted_mean = WANG_KIM[choose("`outcome`", outcome, WANG_KIM)]
