@@ -1,0 +1,159 @@
+"""How often 95% intervals cover the truth where the models hold. The target is 93% to 97%."""
+
+import argparse
+import math
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, softmax
+
+import balweights as bw
+
+Trial = tuple[bw.Estimate, float]  # an estimate, and the truth
+
+SCHEMES = {
+    "SBW()": bw.SBW(),
+    "SBW(delta=0.01)": bw.SBW(delta=0.01),
+    "Entropy()": bw.Entropy(),
+    "GREG()": bw.GREG(),
+    "LogitCalibration((0.1, 5))": bw.LogitCalibration((0.1, 5)),
+    "EmpiricalLikelihood()": bw.EmpiricalLikelihood(),
+    "InformationProjection()": bw.InformationProjection(),
+    "Calibrated()": bw.Calibrated(),
+    "Logistic()": bw.Logistic(),
+    "CBPS()": bw.CBPS(),
+    "DBW()": bw.DBW(),
+    "NAWT()": bw.NAWT(),
+}
+STRATA, CLUSTERS, DRAWN, PEOPLE = 12, 300, 6, 15  # clusters in a stratum, those drawn, and people from each
+
+
+def kang_schafer(scheme: Any, seed: int) -> Trial:
+    data = bw.datasets.kang_schafer(seed=seed)
+    fit = bw.weigh(bw.nonresponse(data, ["u1", "u2", "u3", "u4"], observed="y"), scheme)
+    return fit.mean("y"), data.attrs["mean"]
+
+
+@cache
+def population() -> tuple[pd.DataFrame, dict[str, dict[Any, int]]]:
+    """About 360,000 people in clusters of 30 to 170 that differ in age and outcome, and their margins."""
+    rng = np.random.default_rng(2**32)
+    cluster = np.repeat(np.arange(STRATA * CLUSTERS), rng.integers(30, 171, STRATA * CLUSTERS))
+    stratum, (older, richer) = cluster // CLUSTERS, rng.normal(size=(2, STRATA * CLUSTERS))[:, cluster]
+    age, noise, chance = rng.normal(size=(3, len(cluster)))
+    age, female = age + older / 2, (chance > 0).astype(int)
+    people = pd.DataFrame({"stratum": stratum, "cluster": cluster, "age": age, "female": female}).assign(
+        band=np.digitize(age, [-0.7, 0, 0.7]),
+        region=stratum // 3,
+        y=50 + 4 * age + 3 * female + stratum / 2 + 2 * richer + 5 * noise,
+    )
+    return people, {name: people[name].value_counts().to_dict() for name in ("female", "band", "region")}
+
+
+def raked(seed: int) -> bw.Fit:
+    """Draw clusters with replacement and people within them, adjust for nonresponse, and rake."""
+    rng, (people, margins) = np.random.default_rng(seed), population()
+    sizes = np.bincount(people["cluster"])
+    drawn = (rng.integers(CLUSTERS, size=(STRATA, DRAWN)) + CLUSTERS * np.arange(STRATA)[:, None]).ravel()
+    first = np.cumsum(sizes) - sizes
+    data = people.iloc[
+        np.concatenate([first[c] + rng.choice(sizes[c], PEOPLE, replace=False) for c in drawn])
+    ]
+    data = data.reset_index(drop=True).assign(
+        draw=np.repeat(np.arange(len(drawn)), PEOPLE),
+        base=np.repeat(CLUSTERS / DRAWN * sizes[drawn] / PEOPLE, PEOPLE),
+    )
+    data["y"] = data["y"].where(rng.random(len(data)) < expit(0.4 + 0.6 * data["age"] + 0.5 * data["female"]))
+    study = bw.nonresponse(
+        data, ["age", "female"], observed="y", base_weights="base", strata="stratum", clusters="draw"
+    )
+    adjusted = bw.weigh(study, bw.Logistic())
+    return bw.weigh(bw.population(data, margins=margins, base_weights=adjusted), bw.Raking())
+
+
+def chain(seed: int) -> Trial:
+    return raked(seed).mean("y"), population()[0]["y"].mean()
+
+
+def profile(seed: int) -> Trial:
+    data = bw.datasets.wang_kim(500, seed=seed)
+    fit = bw.weigh(bw.nonresponse(data, ["x1", "x2", "x3", "x4"], observed="y"), bw.InformationProjection())
+    return fit.mean("y", interval="profile"), data.attrs["mean"]
+
+
+def patterns(seed: int) -> Trial:
+    """Rows have both outcomes, the first, or neither, with log odds that are linear in what they have."""
+    rng = np.random.default_rng(seed)
+    x, first, second = rng.normal(size=(3, 1000))
+    y1 = 1 + x + first
+    y2 = 1 + (x + y1) / 2 + second
+    chances = softmax([0 * x, -1 + 0.3 * x + 0.3 * y1, -1 - 0.5 * x], axis=0)
+    lacking = (rng.random(1000) > chances.cumsum(axis=0)).sum(axis=0)
+    data = pd.DataFrame(
+        {"x": x, "y1": np.where(lacking < 2, y1, np.nan), "y2": np.where(lacking < 1, y2, np.nan)}
+    )
+    return bw.weigh(bw.nonresponse(data, ["x"], observed=["y1", "y2"]), bw.InformationProjection()).mean(
+        "y2"
+    ), 1.5
+
+
+def missing_covariate(seed: int) -> Trial:
+    """The slope of a covariate that is missing more often where the outcome is low."""
+    rng = np.random.default_rng(seed)
+    a, own, noise = rng.normal(size=(3, 1000))
+    m = a / 2 + own
+    y = 1 + a + m + noise
+    data = pd.DataFrame({"a": a, "y": y, "m": np.where(rng.random(1000) < expit(y / 2 - a / 2), m, np.nan)})
+    fit = bw.weigh(bw.nonresponse(data, ["a", "y"], observed="m"), bw.Logistic())
+    return fit.regress("y", ["a", "m"], outcome_model=["a"]), 1.0
+
+
+def coverage(trial: Callable[[int], Trial], replications: int, term: str | None = None) -> dict[str, Any]:
+    """A line of the table, over the seeds 0, 1, 2, ... `term` picks one of a regression's coefficients."""
+    lines = []
+    for seed in range(replications):
+        try:
+            estimate, truth = trial(seed)
+            value, se, low, high = estimate.to_frame().loc[term or estimate.name]
+        except (bw.InfeasibleError, bw.SolverError):
+            continue  # The column `failed` counts these.
+        lines.append((value - truth, se, low <= truth <= high))
+    error, se, covered = (pd.Series(column) for column in np.reshape(lines, (-1, 3)).T)
+    share = covered.mean()
+    return {
+        "samples": replications,
+        "failed": replications - len(lines),
+        "bias": error.mean(),
+        "SD": error.std(),
+        "mean SE": se.mean(),
+        "coverage": share,
+        "MC error": math.sqrt(share * (1 - share) / max(len(lines), 1)),
+        "verdict": "met" if 0.93 <= share <= 0.97 else "MISSED",
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=1000, help="samples a line (1000)")
+    if (count := parser.parse_args().replications) < 2:
+        parser.error("--replications must be at least 2")
+    with warnings.catch_warnings(action="ignore", category=bw.WeightingWarning):
+        lines = {name: coverage(partial(kang_schafer, scheme), count) for name, scheme in SCHEMES.items()} | {
+            "clusters, nonresponse, raking": coverage(chain, count),
+            "profile empirical likelihood": coverage(profile, count),
+            "three patterns of missing outcomes": coverage(patterns, count),
+            "missing covariate's slope": coverage(missing_covariate, count, "m"),
+        }
+    print(pd.DataFrame.from_dict(lines, orient="index").to_string(float_format="{:.3f}".format))
+    fit = raked(0)
+    linear, jackknife = (fit.mean("y", variance=method).se for method in ("linearized", "jackknife"))
+    print("\nStandard errors on the first cluster sample")
+    print(f"linearised {linear:.4f}, jackknife {jackknife:.4f}: a ratio of {linear / jackknife:.3f}")
+
+
+if __name__ == "__main__":
+    main()
