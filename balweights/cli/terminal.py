@@ -1,0 +1,90 @@
+"""Results go to standard output. Progress, notes, warnings and errors go to standard error."""
+
+import io
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.text import Text
+
+from balweights.cli.options import flag
+from balweights.errors import WeightingWarning
+from balweights.report.formatting import Sheet, printable
+
+_ARGUMENTS = (
+    "alpha|base_weights|bounds|caps|clusters|delta|ess|estimand|fay|focal|formula|fpc|lonely|margins|missing|"
+    "observed|reference|reference_weights|responded|ridge|scale|seed|size|solver|strata|terms|treated|trim"
+)
+# The library's messages name Python's arguments. These turn them into the command's options.
+_REWORDINGS: list[tuple[str, Any]] = [
+    (r'on_failure="drop" to fit\.replicates', "--drop-failed"),
+    (r"bw\.nonresponse\(\.\.\., observed=(.*?)\), or", r"--observed \1, or"),
+    (r"figures with bw\.population", "figures with --margins"),
+    (r"`margins`, `means` or `totals`", "--margins"),
+    (r"pass data\.compute\(\)", "give DATA as one file"),
+    (r"the data is a Dask frame", "DATA is a Parquet folder"),
+    (r"pass a Dask frame", "give DATA as a Parquet folder"),
+    (r"a Dask frame", "a Parquet folder"),
+    (r"bw\.compare", "balweights compare"),
+    (r" in bw\.treatment| \(replace_columns=True in Python\)|, or pass a list of [\w ]*names", ""),
+    (r"`n`", "--n-replicates"),
+    (r"`lasso`", "--delta"),
+    (rf"`({_ARGUMENTS})`", lambda found: flag(found[1])),
+    (rf'\b({_ARGUMENTS})="(\w+)"', lambda found: f"{flag(found[1])} {found[2]}"),
+]
+
+
+def reworded(message: object) -> str:
+    text = str(message)
+    for pattern, replacement in _REWORDINGS:
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def status(doing: str = "") -> None:
+    """On a terminal, show what is going on, in a line that the next output overwrites."""
+    if (console := Console(stderr=True)).is_interactive and not console.legacy_windows:
+        print(f"\x1b[K{printable(doing)[: console.width - 1]}", end="\r", file=sys.stderr, flush=True)
+
+
+def say(message: str, label: str = "") -> None:
+    status()
+    console = Console(stderr=True)
+    start = (f"{label}: " if label else "", "bold red" if label == "Error" else "bold yellow")
+    console.print(Text.assemble(start, printable(message)), soft_wrap=not console.is_terminal)
+
+
+def show(output: str | list[Sheet]) -> None:
+    status()
+    if isinstance(output, str):
+        print(output, flush=True)
+    elif (console := Console()).is_terminal:
+        for place, sheet in enumerate(output):
+            console.print(*[Text()] * bool(place), sheet)
+    else:
+        print("\n\n".join(sheet.text() for sheet in output), flush=True)
+
+
+@contextmanager
+def attended() -> Iterator[None]:
+    """Say each warning once and without its source line, and survive a stream that cannot spell δ."""
+    said: set[str] = set()
+
+    def showwarning(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := reworded(message)) not in said:
+            said.add(text)
+            say(text, "Warning")
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", WeightingWarning)
+        warnings.showwarning = showwarning
+        try:
+            yield
+        finally:
+            status()
