@@ -1,0 +1,107 @@
+"""The numbers behind the charts, which the plots and the page both draw."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from balweights.data.rows import Block
+from balweights.studies.study import Study
+
+if TYPE_CHECKING:
+    from balweights.verbs.fit import Fit
+    from balweights.verbs.tradeoff import Curve
+
+BINS = 64  # at most, and at least half as many
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Counts of weights, with a column for each group. The row numbered j holds those from j × `width` up.
+
+    Widths are powers of 2, so the bins of different fits nest and can be merged exactly.
+    """
+
+    width: float
+    counts: pd.DataFrame
+
+    @classmethod
+    def of(cls, fit: "Fit") -> "Histogram":
+        groups = fit.groups
+        low, high = groups["min_weight"].min(), groups["max_weight"].max()
+        width = _width(max(high - low, high / 100))
+
+        def number(weight: np.ndarray) -> np.ndarray:
+            return np.floor(weight / width + 1e-6).astype(int)  # Rounding error must not split a tie.
+
+        first, last = number(np.array([low, high]))
+
+        def counted(block: Block) -> tuple[np.ndarray]:
+            bins = np.clip(number(block["weight"]), first, last) - first
+            return (np.bincount(bins, minlength=last - first + 1),)
+
+        counts = {name: rows.sum(counted)[0] for name, rows, _ in fit._step.weighted()}
+        return cls(width, pd.DataFrame(counts, range(first, last + 1)))
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.append(self.counts.index, self.counts.index[-1] + 1) * self.width
+
+
+def _width(span: float) -> float:
+    return 2.0 ** math.ceil(math.log2(span / BINS))
+
+
+def aligned(histograms: Sequence[Histogram]) -> list[Histogram]:
+    """The histograms on one set of bins."""
+    low, high = min(h.edges[0] for h in histograms), max(h.edges[-1] for h in histograms)
+    width = max(_width(high - low), *(h.width for h in histograms))
+    bins = range(math.floor(low / width), math.ceil(high / width))
+    merged = (h.counts.groupby(h.counts.index // round(width / h.width)).sum() for h in histograms)
+    return [Histogram(width, counts.reindex(bins, fill_value=0)) for counts in merged]
+
+
+def worst_first(*imbalances: Iterable[float]) -> np.ndarray:
+    """The terms' positions, in falling order of the largest imbalance that each ever has."""
+    return np.argsort(-np.abs(np.array(imbalances)).max(axis=0).round(9), kind="stable")
+
+
+def dearest_first(prices: pd.DataFrame) -> pd.DataFrame:
+    """Prices (point × variable) with the columns in falling order of their finite sum, then of their peak."""
+    keys = -prices.max().to_numpy(float), -prices.where(np.isfinite(prices)).sum().to_numpy(float)
+    return prices.iloc[:, np.lexsort(keys)]
+
+
+def contrasts(columns: Iterable[str]) -> dict[str, str]:
+    """Each estimate's contrast, such as `b - a` or nothing, and what its columns in a table end with."""
+    suffixes = [name.removeprefix("estimate") for name in columns if name.startswith("estimate")]
+    return {suffix[1:-1]: suffix for suffix in suffixes}
+
+
+def unit(study: Study) -> str:
+    return "raw units" if study.scale == "raw" else "standard deviations"
+
+
+def outcome_title(study: Study, outcome: object) -> str:
+    name = outcome if isinstance(outcome, str) else getattr(outcome, "name", None) or "the outcome"
+    return f"{study.estimand} on {name}" if study.arms else f"Mean of {name}"
+
+
+def axis_title(curve: "Curve") -> str:
+    if curve._axis.label != "δ":
+        return {"cap": "Cap on the weights", "ridge": "Ridge"}[curve._axis.label]
+    terms = getattr(curve._axis, "terms", None)
+    moved = (
+        "" if not terms else f" for {', '.join(terms)}" if len(terms) < 4 else f" for {len(terms)} variables"
+    )
+    return f"Tolerance δ{moved} ({unit(curve.study)})"
+
+
+def log_threshold(values: pd.Series) -> float | None:
+    """Where a logarithmic axis should start, if on a linear one most of the values would be in a heap."""
+    positive = values[values > 0]
+    crowded = len(positive) > 3 and positive.median() < positive.max() / 12
+    return 10.0 ** math.floor(math.log10(max(positive.min(), positive.max() / 1e5))) if crowded else None

@@ -1,0 +1,180 @@
+"""The plots of a curve."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from balweights.errors import InputError
+from balweights.report import charts
+from balweights.report.plots import style
+from balweights.report.plots.style import AFTER, BEFORE, INK, MUTED, PLAIN
+
+if TYPE_CHECKING:
+    from balweights.verbs.tradeoff import Curve
+
+NO_WEIGHTS = "There are no weights at any point of this curve."
+DASHES = ("-", "--", "-.")
+
+
+@dataclass(frozen=True, repr=False)
+class CurvePlots:
+    """What `curve.plot` gives. Each plot draws on `ax`, or on a new figure, and returns the Axes."""
+
+    curve: "Curve"
+
+    def __repr__(self) -> str:
+        return "<plots of a curve: call this, or .duals() or .estimate()>"
+
+    def __call__(self, ax: Axes | None = None, compare: pd.DataFrame | None = None) -> Axes:
+        """The weights' coefficient of variation along the curve, with the effective sample size on the right.
+
+        Args:
+            ax: Where to draw.
+            compare: A table from `bw.compare`. Its schemes are drawn as points, and the horizontal axis is
+                then the largest imbalance, which every scheme has.
+        """
+        if compare is not None and not {"max_imbalance", "cv"} <= set(getattr(compare, "columns", ())):
+            raise InputError("`compare` must be the table that bw.compare(study, schemes) returns.")
+        table, title, ylabel = self.curve.table, "What balance costs", "CV of the weights"
+        if compare is None:
+            ax, x = self._along(ax, title, ylabel)
+        else:
+            ax = style.canvas(ax, title, f"Largest imbalance ({charts.unit(self.curve.study)})", ylabel)
+            x = table["max_imbalance"]
+        if not table["feasible"].any():
+            return style.nothing(ax, NO_WEIGHTS)
+        (line,) = ax.plot(x, table["cv"], "o-", color=AFTER, linewidth=2, markersize=3.5, clip_on=False)
+        if compare is not None:
+            scheme = type(self.curve._axis.scheme).__name__
+            style.legend(ax, [(line, f"{scheme} along its {self.curve._axis.label}")], loc="lower left")
+            _schemes(ax, compare)
+        if np.ptp(table["cv"].dropna()) < 1e-6 and compare is None:  # Do not magnify rounding error.
+            ax.set_ylim(0, max(2 * table["cv"].max(), 0.1))
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], 0))
+        _ess_axis(ax, (table["ess"] * (1 + table["cv"] ** 2)).max())
+        return ax
+
+    def duals(self, ax: Axes | None = None, *, top: int | None = 6) -> Axes:
+        """Each variable's shadow price along the curve. The `top` dearest are named, and the others grey."""
+        ax, x = self._along(ax, "Shadow prices", "Fall in the objective per unit of loosening")
+        prices = pd.DataFrame({value: fit.prices["shadow_price"] for value, fit in self.curve._fits()}).T
+        if prices.empty:
+            return style.nothing(
+                ax, "This scheme has no constraints to price." if len(prices) else NO_WEIGHTS
+            )
+        prices = charts.dearest_first(prices).reindex(x)
+        named, drawn = style.kept(prices.shape[1], top), prices.replace(np.inf, np.nan)
+        entries: list[tuple[Any, str]] = []
+        for j, name in enumerate(prices.columns[:named]):
+            look: dict[str, Any] = {"color": style.colour(j), "linestyle": DASHES[(j + j // 6) % 3]}
+            (line,) = ax.plot(x, drawn[name], linewidth=2, marker="." * (len(x) < 10), zorder=3, **look)
+            entries.append(
+                (line, style.short(name, 30) + " (∞ in places)" * bool(np.isinf(prices[name]).any()))
+            )
+        if others := ax.plot(x, drawn.iloc[:, named:], color="#BBBBBB", linewidth=0.7):
+            entries.append((others[0], f"{len(others):,} others"))
+        ax.set_ylim(bottom=0)
+        style.legend(ax, entries, loc="upper right")
+        return ax
+
+    def estimate(self, ax: Axes | None = None) -> Axes:
+        """The estimate and its interval along a curve that was traced with an `outcome`."""
+        if self.curve._outcome is None:
+            raise InputError('This curve has no estimate. Trace it with bw.tradeoff(..., outcome="column").')
+        title = style.short(charts.outcome_title(self.curve.study, self.curve._outcome), 60)
+        ax, x = self._along(ax, title, "Estimate and 95% interval")
+        table, entries = self.curve.table, []
+        if not table["feasible"].any():
+            return style.nothing(ax, NO_WEIGHTS)
+        for j, (name, suffix) in enumerate(charts.contrasts(table).items()):
+            value, lower, upper = (table[column + suffix] for column in ("estimate", "lower", "upper"))
+            colour = style.colour(j)
+            (line,) = ax.plot(
+                x, value, "o", color=colour, linestyle=DASHES[j % 3], linewidth=2, markersize=3.5
+            )
+            ax.fill_between(x, lower, upper, facecolor=(colour, 0.15), edgecolor=(colour, 0.3), linewidth=0.8)
+            entries.append((line, name))
+        if len(entries) > 1:
+            style.legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
+        return ax
+
+    def _along(self, ax: Axes | None, title: str, ylabel: str) -> tuple[Axes, pd.Series]:
+        """Axes along what the curve moves, marked where there are no weights, and the values."""
+        table = self.curve.table
+        ax, x = style.canvas(ax, title, charts.axis_title(self.curve), ylabel), table.iloc[:, 0]
+        if threshold := charts.log_threshold(x):
+            ax.set_xscale("symlog", linthresh=threshold, linscale=0.5)
+            ax.xaxis.set_major_formatter("{x:g}")
+        if len(failed := x[~table["feasible"]]):
+            edge = ax.get_xaxis_transform()
+            ax.plot(failed, [0.03] * len(failed), "x", color=BEFORE, markersize=5, transform=edge)
+            look: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "color": BEFORE}
+            ax.annotate("no weights", (failed.iloc[0], 0.03), (-3, 7), edge, **look)
+        return ax, x
+
+
+def _ess_axis(ax: Axes, rows: float) -> None:
+    """Read the CV's own ticks as effective sample sizes, n / (1 + CV²)."""
+    side = ax.secondary_yaxis("right")
+    side.yaxis.set_major_formatter(lambda cv, _: f"{rows / (1 + cv**2):,.0f}")
+    side.set_ylabel("Effective sample size", color=INK)
+    side.tick_params(length=0, labelsize="small", labelcolor=INK)
+    side.spines["right"].set_visible(False)
+
+
+def _schemes(ax: Axes, compare: pd.DataFrame) -> None:
+    """Draw the schemes as points. Those that coincide share a label, and labels keep clear of each other."""
+    points = compare[["max_imbalance", "cv"]].astype(float)
+    failed = [str(name).removesuffix("()") for name in points.index[points.isna().any(axis=1)]]
+    if failed:
+        note = style.short(f"No weights: {', '.join(failed)}", 70)
+        ax.text(1, 1.02, note, transform=ax.transAxes, ha="right", fontsize="small", color=MUTED, **PLAIN)
+    points = points.dropna().sort_values("cv", kind="stable")
+    ax.scatter(
+        points["max_imbalance"],
+        points["cv"],
+        32,
+        marker="D",
+        color=BEFORE,
+        edgecolor="white",
+        linewidth=0.5,
+        zorder=4,
+    )
+    ax.margins(y=0.08)
+    corner, size = (
+        np.array([ax.get_xlim(), ax.get_ylim()]).T[0],
+        np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1),
+    )
+    spots: dict[tuple[float, ...], list[str]] = {}
+    for name, point in points.iterrows():
+        spot = tuple(((point.to_numpy() - corner) / size).round(3))
+        spots.setdefault(spot, []).append(style.short(str(name).removesuffix("()"), 30))
+    taken: list[tuple[float, float, float]] = []  # each label's left, right and height, in parts of the Axes
+    for (x, y), names in spots.items():
+        label = ", ".join(names)
+        width = 0.013 * len(label)
+        left = x + 0.04 if x + 0.04 + width < 1 else x - 0.04 - width
+        near = [(a, b, h) for a, b, h in taken if a < left + width and left < b]
+        near += [(a, a, h) for a, h in spots if left < a < left + width]
+        heights = (y + 0.015 + 0.0125 * step for step in sorted(range(-40, 41), key=lambda s: abs(s - 0.1)))
+        height = next(
+            (h for h in heights if 0 < h < 1 and all(abs(h - other[2]) > 0.05 for other in near)), y
+        )
+        taken.append((left, left + width, height))
+        side = int(left < x)
+        leader = {"arrowstyle": "-", "color": MUTED, "linewidth": 0.6, "shrinkB": 4, "relpos": (side, 0.5)}
+        ax.annotate(
+            label,
+            tuple(corner + size * (x, y)),
+            (left + side * width, height),
+            textcoords="axes fraction",
+            arrowprops=leader,
+            ha=("left", "right")[side],
+            va="center",
+            fontsize="small",
+            color=INK,
+            **PLAIN,
+        )

@@ -1,0 +1,69 @@
+"""The plots' look. It is set on each Axes, so matplotlib's global settings stay as they are."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from balweights.errors import InputError
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+AFTER, BEFORE = COLOURS[:2]
+INK, MUTED, FAINT, BAND = "#222222", "#666666", "#D9D9D9", "#D3E7F3"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Names are text, even with a $ in them.
+
+
+def colour(number: int) -> str:
+    return COLOURS[number % len(COLOURS)]
+
+
+def canvas(ax: Axes | None, title: str, xlabel: str, ylabel: str = "", *, rows: int | None = None) -> Axes:
+    """The Axes, or a new one, titled and styled. `rows` sizes a plot that has a name on each row."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(7, 4.2 if rows is None else 1.7 + 0.22 * rows), layout="constrained")[1]
+    ax.set_title(title, loc="left", fontweight="bold", fontsize="medium", color=INK, **PLAIN)
+    ax.set_xlabel(xlabel, color=INK, **PLAIN)
+    ax.set_ylabel(ylabel, color=INK, **PLAIN)
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.spines["bottom"].set_color(MUTED)
+    ax.tick_params(color=MUTED, labelcolor=INK, labelsize="small", left=False)
+    ax.grid(axis="y" if rows is None else "x", color=FAINT, linewidth=0.5)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def short(name: object, most: int = 40) -> str:
+    """A name on one line, with its middle left out if it is long."""
+    text = " ".join(str(name).split())
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def name_rows(ax: Axes, names: Sequence[object]) -> None:
+    ax.set_yticks(range(len(names)), [short(name) for name in names], **PLAIN)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
+    """A legend of artists and their names. Matplotlib's own would drop a name that starts with `_`."""
+    options.update(fontsize="small", edgecolor="none", framealpha=0.85)
+    box = ax.legend([artist for artist, _ in entries], ["-"] * len(entries), **options)
+    for text, (_, name) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=short(name, 50), **PLAIN)
+
+
+def nothing(ax: Axes, reason: str) -> Axes:
+    """Say why there is nothing to draw."""
+    ax.text(0.5, 0.5, reason, transform=ax.transAxes, ha="center", va="center", color=MUTED, **PLAIN)
+    ax.set(xticks=[], yticks=[])
+    return ax
+
+
+def kept(count: int, top: int | None) -> int:
+    """How many of `count` things are named. A lone one left over is named too."""
+    if top is not None and (not isinstance(top, Integral) or top < 1):
+        raise InputError(f"`top` must be a whole number of 1 or more, or None for all, not {top!r}.")
+    return count if top is None or count <= top + 1 else top

@@ -1,0 +1,102 @@
+"""A column's distribution before and after weighting, and in the target."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from balweights.data import values
+from balweights.data.formula import parse
+from balweights.data.frames import lookup
+from balweights.data.stacking import stack
+from balweights.data.terms import Factor
+from balweights.schemes.step import Step
+from balweights.studies.study import Study
+
+FEW = 10  # A number with no more distinct values than this is shown as a factor.
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Shares with a row for each level, or for each bin between `edges`, and a column for each group."""
+
+    before: pd.DataFrame
+    after: pd.DataFrame
+    target: pd.Series | None
+    edges: np.ndarray | None
+    known_mean: float | None
+    gaps: bool  # whether missing numbers were left out
+
+    @classmethod
+    def of(cls, step: Step, name: Hashable) -> "Shares":
+        study = step.study
+        study.require_memory("`distribution`")
+        column, target, edges = _units(study, name), None, None
+        if margin := _margin(study, str(name)):
+            codes, target = margin
+            labels = list(target.index)
+        elif _continuous(study, column):
+            codes, edges = _binned(column)
+            labels = list(range(len(edges) - 1))
+        else:
+            codes, labels = values.levels(column)
+
+        def shares(weights: np.ndarray, rows: np.ndarray | slice) -> pd.Series:
+            sums = np.bincount(codes[rows] + 1, weights[rows], len(labels) + 1)[1:]
+            return pd.Series(sums / (sums.sum() or np.nan), labels)
+
+        if study.known is None and len(column) == len(study.base):
+            overlap = study.estimand == "ATO"
+            target = shares(step.weights if overlap else study.target_weights(), slice(None))
+        groups = {"respondents": study.groups[0]} if study.patterns else {g.name: g for g in study.groups}
+        start = {key: slice(None) if study.known else group.index for key, group in groups.items()}
+        known = str(name) in study.layout.names and study.known is not None
+        means = study.groups[0].target + study.layout.center
+        return cls(
+            pd.DataFrame({key: shares(study.base, rows) for key, rows in start.items()}),
+            pd.DataFrame({key: shares(step.weights, group.index) for key, group in groups.items()}),
+            target,
+            edges,
+            float(means[study.layout.names.index(str(name))]) if known else None,
+            bool((codes < 0).any()),
+        )
+
+
+def _units(study: Study, name: Hashable) -> pd.Series:
+    """The column on the data's units, followed by the reference's if that has it."""
+    column = lookup(study.frame, name).iloc[study.live]
+    if study.reference is None or name not in study.reference.columns:
+        return column
+    return stack(study.frame.iloc[study.live], study.reference, parse([name], study.frame.columns))[name]
+
+
+def _margin(study: Study, name: str) -> tuple[np.ndarray, pd.Series] | None:
+    """Each row's level and each level's known share, from the column's own margin or from a crossing."""
+    for part in study.terms if study.known else ():
+        columns = [name] if part.variable == name else part.variable.split(":")
+        if study.known and isinstance(part, Factor) and name in columns:
+            pattern = re.compile(":".join(rf"{re.escape(column)}\[(.*)\]" for column in columns), re.DOTALL)
+            cells = [found[columns.index(name) + 1] for n in part.names if (found := pattern.fullmatch(n))]
+            if len(cells) == len(part.names):
+                level, labels = pd.factorize(pd.Series(cells))
+                shares = np.bincount(level, [study.known.means[term] for term in part.names])
+                return level[part.codes], pd.Series(shares, labels)
+    return None
+
+
+def _continuous(study: Study, column: pd.Series) -> bool:
+    declared = any(isinstance(part, Factor) and part.variable == str(column.name) for part in study.terms)
+    return values.is_numeric(column) and not declared and column.nunique() > FEW
+
+
+def _binned(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's bin, or −1 if it is missing, and the bins' edges."""
+    x = values.numbers(column)
+    seen = np.isfinite(x)
+    whole = bool((x[seen] % 1 == 0).all())
+    locator = MaxNLocator(20, steps=[1, 2, 5, 10], integer=whole)
+    edges = np.asarray(locator.tick_values(x[seen].min(), x[seen].max() + whole))
+    return np.where(seen, np.searchsorted(edges[1:-1], x, side="right"), -1), edges
