@@ -1,0 +1,123 @@
+// The charts. Each draws the chosen `point` on scales that hold every point, so that only the marks move.
+
+const HEIGHT = 210;
+const path = (pairs) => `M${pairs.join("L")}`;
+
+// A chart along the curve, with a guide at the chosen point. Dragging in it chooses the nearest.
+function along(id, data, point, domain, title, rightRoom) {
+  const [svg, width] = canvas(id, HEIGHT), bottom = HEIGHT - 36, right = width - rightRoom;
+  const y = scale(domain, [bottom, 26], 36), left = tickRoom(y);
+  const values = [...data.points.map((p) => p.value), ...data.axis.failed];
+  const x = scale(extent(values), [left + 7, right - 7], 70, data.axis.log);
+  leftAxis(svg, y, left, right, title);
+  bottomAxis(svg, x, bottom, data.axis.title);
+  for (const value of data.axis.failed) {
+    tip(draw(svg, "text", { class: "failed", x: x(value), y: bottom - 7, "text-anchor": "middle" }, "×"), "No weights here");
+  }
+  draw(svg, "line", { class: "guide", x1: x(point.value), x2: x(point.value), y1: 22, y2: bottom });
+  svg.parentNode.nearest = (pixel) => {
+    const distances = data.points.map((p) => Math.abs(x(p.value) - pixel));
+    return distances.indexOf(Math.min(...distances));
+  };
+  return { svg, x, y, width, right };
+}
+
+function curveChart(data, point) {
+  const [low, high] = extent(data.points.map((p) => p.cv), 0.06);
+  const room = 12 + 6.5 * format(data.rows).length;
+  const { svg, x, y, width, right } = along("curve", data, point, [Math.max(low, 0), high], "CV of the weights", room);
+  draw(svg, "text", { x: width, y: 9, "text-anchor": "end" }, "Effective sample size");
+  for (const cv of y.ticks) draw(svg, "text", { x: right + 6, y: y(cv) }, format(Math.round(data.rows / (1 + cv * cv))));
+  draw(svg, "path", { class: "line", d: path(data.points.map((p) => [x(p.value), y(p.cv)])) });
+  for (const p of data.points) draw(svg, "circle", { class: "dot", cx: x(p.value), cy: y(p.cv), r: 2.2 });
+  draw(svg, "circle", { class: "marker", cx: x(point.value), cy: y(point.cv), r: 7 });
+  if (data.axis.failed.length) key("curve", [["× No weights were found"]]);
+}
+
+function estimateChart(data, point) {
+  const domain = extent(data.points.flatMap((p) => p.estimates.flat()), 0.06);
+  const { svg, x, y } = along("estimate", data, point, domain, "Estimate", 12 + 6.5 * format(data.rows).length);
+  data.contrasts.forEach((_, j) => {
+    const trace = (end) => data.points.filter((p) => p.estimates[j][end] !== null).map((p) => [x(p.value), y(p.estimates[j][end])]);
+    const group = draw(svg, "g", { style: colour(j) }), [value, lower, upper] = point.estimates[j], at = x(point.value);
+    if (trace(1).length) draw(group, "path", { class: "area", d: path([...trace(1), ...trace(2).reverse()]) });
+    if (trace(0).length) draw(group, "path", { class: "line", d: path(trace(0)) });
+    if (lower !== null && upper !== null) draw(group, "path", { class: "line", d: path([[at, y(lower)], [at, y(upper)]]) });
+    if (value !== null) draw(group, "circle", { class: "marker", cx: at, cy: y(value), r: 6 });
+  });
+  if (data.contrasts.length > 1) key("estimate", data.contrasts.map((name, j) => [name, "circle", { class: "dot", style: colour(j) }]));
+}
+
+// How many of a figure's rows are named, which its button switches between `top` and all.
+function named(id, count, top) {
+  const button = document.querySelector(`#${id} button`), all = button.ariaExpanded === "true";
+  button.hidden = count <= top + 1;
+  button.textContent = all ? "Show fewer" : `Show all ${format(count)}`;
+  return all || button.hidden ? count : top;
+}
+
+function balanceChart(data, point) {
+  const count = named("balance", data.terms.length, 24), rest = data.terms.length - count;
+  const names = [...data.terms.slice(0, count), ...(rest ? [`${format(rest)} other terms`] : [])];
+  const row = Math.max(17, Math.min(30, 425 / names.length)), bottom = 6 + row * names.length;
+  const [svg, width] = canvas("balance", bottom + 36), y = (j) => 6 + row * (j + 0.5);
+  const left = nameRows(svg, names, y, width * 0.42) + 8, right = width - 12;
+  const x = scale(extent([0, ...data.imbalance_before, ...data.points.flatMap((p) => p.imbalance)], 0.06), [left, right], 60);
+  const alike = new Set(point.delta.slice(count)).size === 1; // The last row has a band if one fits all.
+  point.delta.slice(0, count + alike).forEach((delta, j) => {
+    const from = Math.max(left, x(-delta)), to = Math.min(right, x(delta));
+    if (delta) draw(svg, "rect", { class: "band", x: from, width: to - from, y: y(j) - row / 2, height: row });
+  });
+  bottomAxis(svg, x, bottom, `Imbalance (${data.unit})`, 6);
+  draw(svg, "line", { class: "zero", x1: x(0), x2: x(0), y1: 6, y2: bottom });
+  data.terms.forEach((term, j) => {
+    const before = data.imbalance_before[j], after = point.imbalance[j], group = draw(svg, "g");
+    const [cy, r] = j < count ? [y(j), 4] : [y(count) + (row - 5) * (((j * 0.618) % 1) - 0.5), 1.6];
+    if (j < count) draw(group, "line", { class: "link", x1: x(before), x2: x(after), y1: cy, y2: cy });
+    draw(group, "circle", { class: "before", cx: x(before), cy, r, style: `stroke-width: ${r / 2.7}` });
+    draw(group, "circle", { class: "after", cx: x(after), cy, r });
+    tip(group, `${term}: ${format(before, 3)} before, ${format(after, 3)} after`);
+  });
+  const band = data.points.some((p) => p.delta.some(Boolean)) ? [["Within δ", "rect", { class: "band" }]] : [];
+  key("balance", [["Before", "circle", { class: "before" }], ["After", "circle", { class: "after" }], ...band]);
+}
+
+function pricesChart(data, point) {
+  if (!data.variables.length) {
+    const note = Object.assign(element("p", "This scheme has no constraints to price."), { className: "empty" });
+    return document.querySelector("#prices .chart").replaceChildren(note);
+  }
+  // Where only some are shown they are the dearest at this point, in the order that they have at every point.
+  const count = named("prices", data.variables.length, 11), price = (j) => point.prices[j] ?? Number.MAX_VALUE;
+  const shown = [...data.variables.keys()].sort((a, b) => price(b) - price(a)).slice(0, count).sort((a, b) => a - b);
+  const row = Math.max(17, Math.min(26, (HEIGHT - 6) / count));
+  const [svg, width] = canvas("prices", 6 + row * count), y = (j) => 6 + row * (j + 0.5);
+  const left = nameRows(svg, shown.map((j) => data.variables[j]), y, width * 0.42) + 8;
+  // Prices can soar at the tightest point. One scale for all would then hide the others, so it may stretch.
+  const tops = data.points.map((p) => extent([0, ...p.prices])[1]), own = tops[data.points.indexOf(point)];
+  const most = Math.min(Math.max(...tops), Math.max(own, 6 * [...tops].sort((a, b) => a - b)[tops.length >> 1]));
+  shown.forEach((variable, j) => {
+    const value = point.prices[variable], length = (value === null ? 1.05 : value / most) * (width - left - 56);
+    draw(svg, "rect", { class: value === null ? "endless" : "bar", x: left, y: y(j) - row * 0.33, width: length, height: row * 0.66, rx: 2 });
+    draw(svg, "text", { class: "price", x: left + length + 5, y: y(j) }, format(value, 3));
+  });
+}
+
+function weightsChart(data, point) {
+  const [svg, width] = canvas("weights", HEIGHT), bottom = HEIGHT - 36, { edges, groups } = data;
+  const y = scale([0, Math.max(...point.counts.flat(), 4)], [bottom, 26], 40), left = tickRoom(y);
+  const x = scale([edges[0], edges.at(-1)], [left, width - 14], 70);
+  leftAxis(svg, y, left, width - 14, "Rows");
+  bottomAxis(svg, x, bottom, "Weight");
+  point.counts.forEach((counts, g) => {
+    const group = draw(svg, "g", { style: colour(g), class: groups.length > 1 ? "several" : "" });
+    counts.forEach((count, j) => {
+      if (!count) return;
+      const height = Math.max(bottom - y(count), 2); // A lone large weight must be seen.
+      const box = { x: x(edges[j]), y: bottom - height, width: (x(edges[j + 1]) - x(edges[j])) * 0.88, height };
+      const bar = draw(group, "rect", { class: "bar", "data-count": count, ...box });
+      tip(bar, `${format(count)} from ${format(edges[j])} to ${format(edges[j + 1])}`);
+    });
+  });
+  if (groups.length > 1) key("weights", groups.map((name, g) => [`Arm ${name}`, "rect", { class: "bar", style: colour(g) }]));
+}
