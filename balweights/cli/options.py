@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass
 from functools import partial, wraps
 from typing import Annotated, Any
 
@@ -36,7 +36,7 @@ def option(panel: str, metavar: str, help: str) -> Any:
 
 
 def switch(panel: str, name: str, help: str) -> Any:
-    return typer.Option(name, help=help, rich_help_panel=panel)
+    return typer.Option(name, metavar=" ", help=help, rich_help_panel=panel)
 
 
 who, design, how, moved, errors, output = (
@@ -48,6 +48,8 @@ Words = list[str] | None
 
 
 class Group:
+    """Options that belong together, as the fields of a dataclass."""
+
     def given(self, *names: str) -> dict[str, Any]:
         """Those of these options that were given."""
         values = {name: getattr(self, name) for name in names}
@@ -181,7 +183,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
     members = {
         name: inspect.signature(parameter.annotation).parameters
         for name, parameter in own.items()
-        if is_dataclass(parameter.annotation)
+        if parameter.annotation in Group.__subclasses__()
     }
 
     @wraps(command)
@@ -197,7 +199,8 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 
 def items(given: Words) -> list[str]:
     """The values of an option that may be repeated, split at the commas that are outside brackets."""
-    found, depth = [], 0
+    found: list[str] = []
+    depth = 0
     for piece in (piece for value in given or () for piece in value.split(",")):
         found.append(f"{found.pop()},{piece}" if depth > 0 else piece)
         depth += sum(map(piece.count, "([")) - sum(map(piece.count, ")]"))

@@ -98,11 +98,11 @@ def opened(name: str, scheduler: str | None) -> Iterator[File]:
     """DATA, for as long as it is needed: a folder is read anew in every pass."""
     terminal.status(f"Reading {name} ...")
     path = located(name)
-    if path.is_dir():
+    if name and path.is_dir():
         with _folder(path, scheduler) as folder:
             yield folder
         return
-    if not (path.suffix or path.exists()):
+    if not (path.suffix or path.is_file()):
         raise InputError(f"There is no file or folder {name!r}. The bundled data is {', '.join(BUNDLED)}.")
     if scheduler is not None:
         raise InputError("--scheduler needs a Parquet folder as DATA. A single file is weighted in memory.")

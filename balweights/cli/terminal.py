@@ -1,5 +1,6 @@
 """Results go to standard output. Progress, notes, warnings and errors go to standard error."""
 
+import codecs
 import io
 import re
 import sys
@@ -69,6 +70,12 @@ def show(output: str | list[Sheet]) -> None:
         print("\n\n".join(sheet.text() for sheet in output), flush=True)
 
 
+def _spelt_out(error: Any) -> tuple[str, int]:
+    """What to write for a character that a stream's encoding lacks."""
+    character = error.object[error.start]
+    return {"δ": "delta", "─": "-", "–": "-"}.get(character, ascii(character)[1:-1]), error.start + 1
+
+
 @contextmanager
 def attended() -> Iterator[None]:
     """Say each warning once and without its source line, and survive a stream that cannot spell δ."""
@@ -79,8 +86,10 @@ def attended() -> Iterator[None]:
             said.add(text)
             say(text, "Warning")
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
+    codecs.register_error("balweights", _spelt_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="balweights")
     with warnings.catch_warnings():
         warnings.simplefilter("always", WeightingWarning)
         warnings.showwarning = showwarning
