@@ -66,7 +66,7 @@ def _parse(text: str, _limit: int) -> Formula:
             for token in tokenize(text)
         ]
         _check(text, tokens)
-        terms = list(formulaic.Formula(text, _ordering="none"))
+        terms = list(formulaic.Formula(text))
     except InputError:
         raise
     except Exception as error:

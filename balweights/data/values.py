@@ -45,6 +45,8 @@ def is_number(text: str) -> bool:
 
 
 def is_numeric(values: pd.Series) -> bool:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return False
     if values.dtype == object:
         return types.infer_dtype(values) in NUMBER_KINDS
     return types.is_numeric_dtype(values) or types.is_bool_dtype(values)

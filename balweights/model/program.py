@@ -108,11 +108,30 @@ class Program:
         floor = self.domain[0]
         return (1 - floor) * (cp.exp(eta) - 1) + floor * eta
 
-    @cached_property
+    @property
     def dual(self) -> Smooth:
         group = self.group
         quadratic = diagonal(self.softness, group.layout) if self.ridge else None
-        return Smooth(group.rows, self, 1 / group.base_sum, -group.target, self.radius, group.unit, quadratic)
+        arguments = 1 / group.base_sum, -group.target, self.radius, group.unit, quadratic
+        return Smooth(group.rows, self, *arguments, lambda: -1 - self._ceiling)
+
+    @cached_property
+    def _ceiling(self) -> float:
+        """The most that the objective can be, which is when one row takes all the weight that it can."""
+        least, most = self.domain
+
+        def summed(block: Block) -> tuple[Any, ...]:
+            phi, share = self.phi(block), block["base"] / self.group.base_sum
+            low, high = (
+                phi.value(np.full(len(block), least)),
+                phi.value(np.minimum(least + (1 - least) / share, most)),
+            )
+            return share @ low, [np.max((high - low) * (share if math.isinf(most) else 1))]
+
+        with np.errstate(all="ignore"):
+            rest, one = self.group.rows.sum(summed)
+            ceiling = float(rest + max(0, *one))
+        return ceiling if ceiling < 1e11 and not self.ridge else 1e11
 
     @cached_property
     def emptied(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The one form that Newton's method solves, and the losses that take that form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -31,6 +32,7 @@ class Smooth:
     l1: np.ndarray
     unit: np.ndarray
     quadratic: Any = None
+    floor: Callable[[], float] = lambda: -1e11  # A value below this shows that there is no minimum.
 
     def evaluate(self, theta: np.ndarray, hessian: bool = False) -> tuple[float, np.ndarray, Any]:
         """The value, and the gradient and (if asked) the Hessian of all but the ℓ1 part."""

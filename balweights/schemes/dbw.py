@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from balweights.data.rows import Block
-from balweights.errors import InputError, SolverError, choose
+from balweights.errors import InfeasibleError, InputError, SolverError, choose
 from balweights.model.constraints import nonnegative
 from balweights.model.linalg import diagonal
 from balweights.model.propensity import Equations, Model
@@ -19,6 +19,7 @@ from balweights.schemes.kernel import bias_bounds
 from balweights.schemes.scheme import Scheme, needs_fixed_target, needs_target_rows
 from balweights.solvers import models, programs
 from balweights.solvers.choice import Solver
+from balweights.solvers.infeasibility import empty_levels
 from balweights.solvers.solution import Solution
 from balweights.solvers.surrogates import DivergenceError, Minimiser
 from balweights.studies.group import Group
@@ -103,6 +104,9 @@ class DBW(Scheme):
         if not group.role.inclusive:
             alone = Calibrated(ridge=ridge).programs(group.study)[group.study.roles.index(group.role)]
             return programs.solve(alone, solver, start)
+        names, message = empty_levels(group)
+        if names:
+            raise InfeasibleError(message, names[:1])
         model = _Divergence(group, ridge, self.normalize)
         try:
             beta, losses = models.fit(model, model.start(solver) if start is None else start.theta, solver)

@@ -38,13 +38,4 @@ class Solver:
         """The conic solver that stands in for this one."""
         if self.conic:
             return self
-        if "tol" in self.options:
-            names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-            return Solver(
-                "clarabel", dict.fromkeys(names, self.options["tol"]) | _without(self.options, "tol")
-            )
-        return Solver("clarabel", self.options)
-
-
-def _without(options: dict[str, Any], name: str) -> dict[str, Any]:
-    return {key: value for key, value in options.items() if key != name}
+        return Solver("clarabel")  # The options were for Newton's method.

@@ -46,6 +46,7 @@ SETTINGS = {
     "osqp": [_osqp(1e-11), _osqp(1e-9)],
     "scs": [{"eps_abs": 1e-10, "eps_rel": 1e-10}],
 }
+BAD_OPTION = (TypeError, ValueError, AttributeError, OverflowError)
 
 
 def attempts(problem: Any, solver: Solver) -> Iterator[None]:
@@ -63,12 +64,13 @@ def attempts(problem: Any, solver: Solver) -> Iterator[None]:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")  # "May be inaccurate" is for the certificate to judge.
                 problem.solve(solver=name, warm_start=False, **(settings | solver.options))
-        except cp.SolverError:
-            continue
-        except (TypeError, ValueError, AttributeError, OverflowError) as error:
-            if not solver.options:
+        except (cp.SolverError, *BAD_OPTION) as error:
+            cause = error.__context__ if isinstance(error, cp.SolverError) else error
+            if solver.options and isinstance(cause, BAD_OPTION):
+                raise InputError(f"The solver {solver.name!r} refused its options: {cause}") from None
+            if not isinstance(error, cp.SolverError):
                 raise
-            raise InputError(f"The solver {solver.name!r} refused its options: {error}") from None
+            continue
         if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return
         if all(variable.value is not None for variable in problem.variables()):

@@ -8,11 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from balweights.errors import InfeasibleError, listing
+from balweights.errors import InfeasibleError, listing, warn
 from balweights.model.constraints import Bounds
 from balweights.model.distances import ChiSquare, Logit, Projection
 from balweights.model.program import Program
 from balweights.solvers.choice import Solver
+from balweights.studies.group import Group
 
 MARGIN = 1e-7  # Limits are reported this much inside the edge, so that they work as they stand.
 
@@ -50,24 +51,33 @@ def widest(program: Program, which: int, side: str, oracle: Oracle | None = None
     return None if value is None else value + (MARGIN if side == "upper" else -MARGIN) * abs(value)
 
 
-def refuse_empty_levels(program: Program, solver: Solver) -> None:
-    """Name the levels that have a target but no rows. No solver is needed to see that."""
-    group = program.group
-    empty = group.layout.indicator & (group.own.first == 0) & (group.target > program.radius)
-    if program.ridge or not empty.any():
-        return
-    names = [program.group.prefix + group.layout.names[j] for j in np.flatnonzero(empty)]
-    delta = least_delta(program, program.balanced) if solver.explain else math.nan
-    raise InfeasibleError(
-        f"The target has a share in {listing(names)}, but {program.group.who} have no rows there, so no weights can "
-        f"reach it. Merge each such level with a similar one, in the data and the target.{_delta_advice(delta)}",
-        names[:1],
-        delta,
+def empty_levels(group: Group, allowed: Any = 0) -> tuple[list[str], str]:
+    """The levels with more than the allowed share of the target but no rows, and what to say about them."""
+    empty = group.layout.indicator & group.seen & (group.own.first == 0) & (group.target > allowed)
+    names = [group.prefix + group.layout.names[j] for j in np.flatnonzero(empty)]
+    return names, (
+        f"The target has a share in {listing(names)}, but {group.who} have no rows there, so no weights can "
+        "reach it. Merge each such level with a similar one, in the data and the target."
     )
 
 
-def refuse_infeasible(program: Program, solver: Solver, posed: Any = None) -> None:
+def refuse_empty_levels(program: Program, solver: Solver) -> None:
+    """No solver is needed to see these. A ridge lets them be, as it lets any imbalance be."""
+    names, message = empty_levels(program.group, program.radius)
+    if names and not program.ridge:
+        delta = least_delta(program, program.balanced) if solver.explain else math.nan
+        raise InfeasibleError(message + _delta_advice(delta), names[:1], delta)
+    if names and solver.explain:
+        warn(message)
+
+
+def refuse_infeasible(program: Program, solver: Solver, posed: Any = None, proven: bool = False) -> None:
     """Raise an `InfeasibleError` if the constraints cannot hold together. Return if they can."""
+    brief = InfeasibleError(
+        f"No weights for {program.group.who} meet all the constraints.", min_delta=math.nan
+    )
+    if proven and not solver.explain:
+        raise brief
     terms = program.balanced & (program.softness == 0)
     # The linear part alone is much quicker to ask, and is usually the cause.
     oracle, rules = _oracle(replace(program, rules=())), tuple[str, ...]()
@@ -79,9 +89,7 @@ def refuse_infeasible(program: Program, solver: Solver, posed: Any = None) -> No
     if involved is None:
         return
     if not solver.explain:
-        raise InfeasibleError(
-            f"No weights for {program.group.who} meet all the constraints.", min_delta=math.nan
-        )
+        raise brief
 
     def conflict(items: list[Any]) -> list[Any] | None:
         mask = np.isin(np.arange(len(terms)), [item for item in items if isinstance(item, int)])

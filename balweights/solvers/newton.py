@@ -17,7 +17,6 @@ from balweights.solvers.quadratic import minimise_model
 
 MANY_ROWS = 20_000
 THINNING = 11  # A prime, so that rows in a repeating order are all represented.
-RUNAWAY = -1e11
 
 
 @dataclass(frozen=True)
@@ -29,14 +28,11 @@ class Point:
     residual: float = np.inf
     value: float = np.nan
     steps: int = 0
+    unbounded: bool = False
 
     @property
     def converged(self) -> bool:
         return self.residual < 1e-8
-
-    @property
-    def unbounded(self) -> bool:
-        return self.value < RUNAWAY
 
 
 def minimise(
@@ -76,7 +72,9 @@ def minimise(
             exact = _bfgs(hessian, trial - theta, new_gradient - gradient)
         hessian = problem.evaluate(trial, True)[2] if exact is None else exact
         theta, value, gradient, residual = trial, new_value, new_gradient, new_residual
-        if value < RUNAWAY or idle >= (2 if residual < 1e-9 else 10):
+        if value < -3 and value < problem.floor():
+            return Point(theta, hessian, np.inf, value, steps, unbounded=True)
+        if idle >= (2 if residual < 1e-9 else 10) or np.abs(theta * problem.unit).max() > 1e14:
             break
     return Point(theta, hessian, residual, value, steps)
 

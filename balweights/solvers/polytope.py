@@ -153,7 +153,7 @@ class Polytope:
         """Split the pools in which some rows would gain from a move that their pool is free to make."""
         rises, falls = (masses < ends[:, 1] - 1e-14)[self.pools], (masses > ends[:, 0] + 1e-14)[self.pools]
         eager = ((gain > 1e-10) & rises) | ((gain < -1e-10) & falls)
-        labels = 2 * self.pools + eager
+        labels = 2 * self.pools + ((gain > 0) & (np.bincount(self.pools, eager) > 0)[self.pools])
         # Where rows can take any mass, a few extreme ones will take it all, so they get pools of their own.
         extreme = np.flatnonzero(eager & np.isinf(ends[0, (gain > 0).astype(int)]))
         if len(extreme):

@@ -27,7 +27,7 @@ def solve(program: Program, solver: Solver, start: Point | None = None) -> Progr
         solution = by_newton(program, newton.minimise(program.dual, start, **solver.options))
         if solution.checked.certificate.ok:
             return solution
-        infeasibility.refuse_infeasible(program, solver)
+        infeasibility.refuse_infeasible(program, solver, proven=solution.point.unbounded)
         if start is not None:
             return solve(program, solver)
         rows = len(program.group.rows)

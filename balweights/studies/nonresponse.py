@@ -69,6 +69,8 @@ def _present(column: pd.Series) -> np.ndarray:
                 f"Column {column.name!r} holds {listing(marks)}, which would count as a response. Leave "
                 "unknown values empty, or say who responded with `responded`."
             )
+        if not all(values.is_number(label) or label == values.MISSING for label in labels):
+            values.refuse_spoilt_numbers(str(column.name), labels)
         return column.notna().to_numpy()
     return ~np.isnan(values.numbers(column))
 

@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+import balweights as bw
+from tests.support import TERMS, assert_weights, nhefs, survey
+
+FRAME = survey()
+STUDY = bw.treatment(FRAME, "x + z + f", treated="t", base_weights="d")
+TIGHT = (0.8, 1.25)
+
+
+def scripted(delta=0):
+    floor = bw.Constraint("floor", lambda w, rows: w @ rows["b"].to_numpy() >= 0.6 * w.sum())
+    return bw.Design(bw.objectives.ChiSquare(), bw.Balance(delta=delta), bw.Balance("g", 0.01, "sex"), floor)
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        bw.SBW,
+        lambda d=0: bw.SBW(d, TIGHT),
+        lambda d=0: bw.Entropy(d, TIGHT),
+        bw.EmpiricalLikelihood,
+        bw.Calibrated,
+        lambda d=0: bw.LogitCalibration(TIGHT, d),
+        scripted,
+    ],
+    ids=["SBW", "bounded", "entropy", "likelihood", "calibrated", "logit", "scripted"],
+)
+def test_every_point_is_a_fresh_fit_with_its_own_slope(scheme):
+    curve = bw.tradeoff(STUDY, scheme())
+    table = curve.table
+    assert table["feasible"].all() and table["delta"].iloc[0] == approx(curve.min_delta, abs=1e-4)
+    assert table["slope"].iloc[-1] == approx(0, abs=1e-5) and table["slope"].iloc[-2] < -1e-5
+    for row in table.iloc[1 :: 5 if scheme is scripted else 1].itertuples():
+        fit = bw.weigh(STUDY, scheme(row.delta))
+        assert (row.ess, row.cv, row.objective, row.max_weight) == approx(
+            (fit.ess, fit.cv, fit.objective, fit.max_weight), rel=1e-10, abs=1e-9
+        )
+        assert row.slope == approx(
+            (bw.weigh(STUDY, scheme(row.delta + 1e-6)).objective - fit.objective) / 1e-6, rel=2e-3, abs=2e-5
+        )
+
+
+def test_the_slope_at_zero_is_the_one_sided_derivative():
+    table = bw.tradeoff(bw.treatment(nhefs(), TERMS, treated="qsmk"), bw.SBW(), deltas=[0, 1e-7]).table
+    assert table["slope"][0] == approx(table["objective"].diff()[1] / 1e-7, rel=1e-4)
+
+
+def test_infeasible_points_are_rows():
+    curve = bw.tradeoff(STUDY, bw.SBW(bounds=TIGHT), deltas=[0.4, 0, 0.01])
+    assert curve.table["feasible"].tolist() == [False, False, True] and curve.table["ess"][:2].isna().all()
+    assert (
+        curve.duals.loc[0.4].equals(curve.at(0.4).duals["dual"].rename(0.4))
+        and curve.duals.loc[0].isna().all()
+    )
+    with pytest.raises(bw.InfeasibleError) as caught:
+        curve.at(0)
+    assert caught.value.min_delta == approx(curve.min_delta) == curve.at(ess=1).scheme.delta
+
+
+def test_at_lands_on_the_effective_sample_size():
+    study = bw.treatment(nhefs(), TERMS, treated="qsmk")
+    for deltas in (None, [0.01, 0.02]):
+        curve = bw.tradeoff(study, bw.SBW(), deltas=deltas)
+        fit = curve.at(ess=1_100)
+        assert 1_100 <= fit.ess == approx(1_100)
+        assert_weights(fit, bw.weigh(study, fit.scheme), 1e-9)
+        assert curve.at(ess=500).scheme.delta == 0
+        with pytest.raises(bw.InfeasibleError, match="1,201"):
+            curve.at(ess=1_300)
+
+
+def test_terms_move_some_variables_and_hold_the_rest():
+    curve = bw.tradeoff(STUDY, bw.SBW({"z": 0.02, "f[a]": 0.5}), terms=["f"], deltas=[0, 0.03])
+    fit = curve.at(0.03)
+    assert fit.scheme.delta == {"x": 0, "z": 0.02, "f": 0.03}
+    assert curve.table["slope"][1] == approx(-fit.prices.loc["f", "shadow_price"])
+    assert (
+        bw.tradeoff(STUDY, scripted(0.02), terms="sex", deltas=[0.1]).at(0.1).balance["delta"].tolist()
+        == [0.02] * 5 + [0.1] * 2
+    )
+    with pytest.raises(bw.InputError, match="'h'"):
+        bw.tradeoff(STUDY, bw.SBW(), terms=["h"])
+    with pytest.raises(bw.InfeasibleError, match="'x'"):
+        bw.tradeoff(STUDY, bw.SBW(bounds=TIGHT), terms=["z"])
+
+
+def test_the_outcome_on_the_last_step_of_a_chain():
+    first = bw.weigh(bw.nonresponse(FRAME, "x", responded="r", clusters="cluster"), bw.Logistic())
+    study = bw.population(FRAME, margins={"g": {"u": 0.4, "v": 0.6}}, base_weights=first)
+    row = bw.tradeoff(study, bw.Raking(), outcome="seen").table.iloc[3]
+    estimate = bw.weigh(study, bw.Raking(row["delta"])).mean("seen")
+    assert row[["estimate", "se", "lower", "upper"]].tolist() == approx(
+        [estimate.value, estimate.se, *estimate.ci]
+    )
+
+
+@pytest.mark.parametrize(
+    "scheme", [bw.SBW(), bw.Raking(0.01, (0.3, 9)), bw.SBW(bounds=bw.Bounds(0, 9, "absolute"))], ids=repr
+)
+def test_the_cap(scheme):
+    curve = bw.tradeoff(STUDY, scheme, caps="auto")
+    table, row = curve.table, curve.table.iloc[10]
+    assert table["feasible"].all() and table["slope"].iloc[-1] == 0
+    fit, looser = (bw.weigh(STUDY, scheme.with_cap(row["cap"] + step)) for step in (0, 1e-6))
+    assert (row["ess"], row["slope"]) == approx(
+        (fit.ess, (looser.objective - fit.objective) / 1e-6), rel=1e-3
+    )
+    with pytest.raises(bw.InfeasibleError):
+        curve.at(cap=0.999 * table["cap"][0])
+
+
+@pytest.mark.parametrize("estimand", ["ATE", "ATT"])
+def test_dbws_ridge(estimand):
+    study = bw.treatment(FRAME, "x + z", treated="t", estimand=estimand)
+    table = bw.tradeoff(study, bw.DBW(), deltas=[0.02, 0.020001, 0.5]).table
+    assert table["ess"][2] == approx(bw.weigh(study, bw.DBW(0.5)).ess)
+    assert table["slope"][0] == approx(table["objective"].diff()[1] / 1e-6, rel=1e-3)
+
+
+def test_a_study_that_is_already_balanced_has_one_point():
+    assert (
+        bw.tradeoff(bw.population(FRAME, means={"x": FRAME["x"].mean()}), bw.SBW()).table["cv"].max() < 1e-7
+    )
+
+
+def test_a_scheme_with_nothing_to_move_is_refused():
+    with pytest.raises(bw.InputError, match="would work: SBW"):
+        bw.tradeoff(STUDY, bw.Logistic())
+
+
+def test_compare_has_a_row_for_each_scheme_even_if_it_fails():
+    table = bw.compare(STUDY, [bw.SBW(0.02), bw.Logistic(), bw.Raking(bounds=TIGHT)], outcome="y")
+    fit = bw.weigh(STUDY, bw.Logistic())
+    expected = [
+        fit.ess,
+        fit.cv,
+        fit.balance["imbalance"].abs().max(),
+        fit.weights[FRAME["t"] == 0].max(),
+        fit.effect("y").value,
+    ]
+    assert table.loc["Logistic()"].iloc[:5].tolist() == approx(expected)
+    assert table["error"].notna().tolist() == [False, False, True] and "bounds" in table["error"].iloc[2]
+    assert np.isnan(table["ess"].iloc[2]) and list(bw.compare(STUDY, {"mine": bw.SBW()}).index) == ["mine"]
