@@ -50,6 +50,12 @@ class Histogram:
     def edges(self) -> np.ndarray:
         return np.append(self.counts.index, self.counts.index[-1] + 1) * self.width
 
+    @property
+    def long_tailed(self) -> bool:
+        """Whether one bin would dwarf the many others, unless counts are on a logarithmic axis."""
+        counts = self.counts.sum(axis=1)
+        return bool(counts.max() > max(counts.sum() / 2, 100) and np.count_nonzero(counts) > 4)
+
 
 def _width(span: float) -> float:
     return 2.0 ** math.ceil(math.log2(span / BINS))

@@ -165,6 +165,7 @@ def _data(fit: "Fit", points: list[dict[str, Any]]) -> dict[str, Any]:
         "unit": charts.unit(fit.study),
         "groups": list(fit.groups.index),
         "edges": histograms[0].edges.tolist(),
+        "long_tailed": max((point["histogram"] for point in points), key=lambda h: h.width).long_tailed,
         "variables": list(prices.columns),
         "terms": list(balance.index[order]),
         **{name: _floats(balance[name].iloc[order]) for name in ("target", "before", "imbalance_before")},

@@ -29,6 +29,7 @@ class Shares:
     edges: np.ndarray | None
     known_mean: float | None
     gaps: bool  # whether missing numbers were left out
+    tails: bool  # whether the outer bins also hold values beyond their edges
 
     @classmethod
     def of(cls, step: Step, name: Hashable) -> "Shares":
@@ -62,6 +63,7 @@ class Shares:
             edges,
             float(means[study.layout.names.index(str(name))]) if known else None,
             bool((codes < 0).any()),
+            edges is not None and bool(column.min() < edges[0] or column.max() > edges[-1]),
         )
 
 
@@ -97,6 +99,9 @@ def _binned(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     x = values.numbers(column)
     seen = np.isfinite(x)
     whole = bool((x[seen] % 1 == 0).all())
+    least, low, high, most = np.quantile(x[seen], [0, 0.02, 0.98, 1])
+    if not 0 < 3 * (high - low) < most - least:  # Only far outliers are kept from stretching the bins.
+        low, high = least, most
     locator = MaxNLocator(20, steps=[1, 2, 5, 10], integer=whole)
-    edges = np.asarray(locator.tick_values(x[seen].min(), x[seen].max() + whole))
+    edges = np.asarray(locator.tick_values(low, high + whole))
     return np.where(seen, np.searchsorted(edges[1:-1], x, side="right"), -1), edges

@@ -98,6 +98,15 @@ def test_distribution_of_a_number_and_of_a_factor(study, people):
     assert dots(ax) == [approx(table["before"].tolist()), approx(table["after"].tolist())]
 
 
+def test_long_tails_stay_readable():
+    data = survey(2000).assign(income=lambda rows: np.exp(2 * rows["x"]))
+    fit = bw.weigh(bw.nonresponse(data, "z", responded="r", base_weights="income"), bw.SBW())
+    assert fit.plot.weights(axes()).get_yscale() == "log"
+    ax = fit.plot.distribution("income", axes())
+    shares, edges, _ = ax.patches[-1].get_data()
+    assert shares.sum() == approx(1) and edges[-1] < data["income"].max() / 2 and "tails" in ax.get_xlabel()
+
+
 def test_distribution_against_known_figures():
     cells = {("a", "u"): 10, ("a", "v"): 20, ("b", "u"): 30, ("b", "v"): 40, ("c", "u"): 0, ("c", "v"): 0}
     data = survey()

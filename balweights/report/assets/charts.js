@@ -105,9 +105,9 @@ function pricesChart(data, point) {
 
 function weightsChart(data, point) {
   const [svg, width] = canvas("weights", HEIGHT), bottom = HEIGHT - 36, { edges, groups } = data;
-  const y = scale([0, Math.max(...point.counts.flat(), 4)], [bottom, 26], 40), left = tickRoom(y);
+  const y = scale([0, Math.max(...point.counts.flat(), 4)], [bottom, 26], 30, data.long_tailed && 1), left = tickRoom(y);
   const x = scale([edges[0], edges.at(-1)], [left, width - 14], 70);
-  leftAxis(svg, y, left, width - 14, "Rows");
+  leftAxis(svg, y, left, width - 14, data.long_tailed ? "Rows, on a logarithmic scale" : "Rows");
   bottomAxis(svg, x, bottom, "Weight");
   point.counts.forEach((counts, g) => {
     const group = draw(svg, "g", { style: colour(g), class: groups.length > 1 ? "several" : "" });

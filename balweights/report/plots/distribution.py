@@ -16,7 +16,8 @@ from balweights.report.shares import Shares
 def bins(ax: Axes | None, shares: Shares, name: str) -> Axes:
     """A number's histogram."""
     share = "Share of the values that are not missing" if shares.gaps else "Share"
-    ax = style.canvas(ax, _title(shares, name), style.short(name, 70), share)
+    xlabel = style.short(name) + " (the outer bins hold the tails)" * shares.tails
+    ax = style.canvas(ax, _title(shares, name), xlabel, share)
     entries: list[tuple[Any, str]] = []
     if shares.target is not None:
         entries.append((ax.stairs(shares.target, shares.edges, fill=True, color=FAINT), "Target"))

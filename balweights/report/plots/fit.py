@@ -75,8 +75,7 @@ class FitPlots:
         mark: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False, "zorder": 4}
         (largest,) = ax.plot([self.fit.max_weight], [0.02], "v", color=INK, markersize=5, **mark)
         entries.append((largest, f"Largest, {number(self.fit.max_weight)}"))
-        counts = histogram.counts.sum(axis=1)
-        if counts.max() > max(counts.sum() / 2, 100) and np.count_nonzero(counts) > 8:  # a long, thin tail
+        if histogram.long_tailed:
             ax.set(yscale="log", ylim=(0.6, None))
             ax.yaxis.set_major_formatter("{x:,.0f}")
             ax.tick_params(which="minor", left=False)
