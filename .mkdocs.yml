@@ -1,0 +1,73 @@
+site_name: balweights
+site_description: Survey and balancing weights as convex programs
+site_dir: .site
+# The site opens from a folder, and asks the network for nothing.
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+extra_css: [manual.css]
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            members: false
+            members_order: source
+            filters: ["!^_"]
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 90
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            docstring_section_style: list
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+
+nav:
+  - Overview: index.md
+  - Tutorials:
+      - Nonresponse: nonresponse.md
+      - The tradeoff: tradeoff.md
+      - Scripted designs: designs.md
+  - Guide:
+      - Studies: studies.md
+      - Schemes: schemes.md
+      - Duals: duals.md
+      - Estimates: estimates.md
+      - Using the weights: using-weights.md
+      - Large data: large-data.md
+      - Files: files.md
+      - Command line: command-line.md
+      - Coming from R: from-r.md
+  - Reference:
+      - Methods: methods.md
+      - Limits: limits.md
+      - API: api.md
+  - Evidence:
+      - Papers: papers.md
+      - Benchmarks: benchmarks.md
+      - Robustness: robustness.md
+  - Architecture: architecture.md
