@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from balweights.data.rows import Block, add
+from balweights.errors import InputError
 
 
 def each(partitions: list[Any], function: Callable[[pd.DataFrame], Any]) -> list[Any]:
@@ -19,36 +21,41 @@ def each(partitions: list[Any], function: Callable[[pd.DataFrame], Any]) -> list
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """How a partition becomes a block. Nothing is kept between passes, so a lost worker loses nothing."""
-
-    load: Callable[[pd.DataFrame], Block | None]
-    columns: tuple[tuple[str, Callable[[Block], np.ndarray]], ...] = ()
-
-    def __call__(self, frame: pd.DataFrame) -> Block | None:
-        block = self.load(frame)
-        for name, function in self.columns:
-            block = None if block is None else block.assign(name, function)
-        return block
-
-
-@dataclass(frozen=True)
 class Partitions:
+    """`load` makes a partition's block anew in every pass, so a lost worker loses nothing."""
+
     partitions: list[Any]
-    recipe: Recipe
+    load: Callable[[pd.DataFrame], Block | None]
     count: int
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A task may refer to a solution and so to its rows. It must not carry their graph along."""
+        return self.__dict__ | {"partitions": [], "load": None}
 
     def __len__(self) -> int:
         return self.count
 
     def sum(self, function: Callable[[Block], tuple[Any, ...]]) -> tuple[Any, ...]:
-        recipe = self.recipe
+        if not self.partitions:
+            raise InputError("A fit on a Dask frame loses its rows when it is pickled. Fit it again from the data.")
+        results = each(self.partitions, partial(_then, self.load, lambda block: block.sum(function)))
+        return add(result for result in results if result is not None)
 
-        def summed(frame: pd.DataFrame) -> tuple[Any, ...] | None:
-            block = recipe(frame)
-            return None if block is None else block.sum(function)
+    def having(self, name: str, function: Callable[[Block], np.ndarray]) -> "Partitions":
+        return replace(
+            self, load=partial(_then, self.load, lambda block: block.having(**{name: function(block)}))
+        )
 
-        return add(result for result in each(self.partitions, summed) if result is not None)
+    def assign(
+        self, name: str, function: Callable[[Block], tuple[Any, ...]]
+    ) -> "tuple[Partitions, tuple[Any, ...]]":
+        return self.having(name, lambda block: function(block)[0]), self.sum(
+            lambda block: function(block)[1:]
+        )
 
-    def assign(self, name: str, function: Callable[[Block], np.ndarray]) -> "Partitions":
-        return replace(self, recipe=Recipe(self.recipe.load, (*self.recipe.columns, (name, function))))
+
+def _then(
+    load: Callable[[pd.DataFrame], Block | None], function: Callable[[Block], Any], frame: pd.DataFrame
+) -> Any:
+    block = load(frame)
+    return None if block is None else function(block)

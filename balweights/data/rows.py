@@ -9,7 +9,7 @@ import numpy as np
 
 from balweights.data.matrix import Matrix
 
-BLOCK_CELLS = 160_000  # A block of numbers stays in the processor's cache between two products.
+BLOCK_CELLS = 300_000  # A block of numbers stays in the processor's cache between two products.
 
 
 class Rows(Protocol):
@@ -18,8 +18,10 @@ class Rows(Protocol):
     def sum(self, function: "Callable[[Block], tuple[Any, ...]]") -> tuple[Any, ...]:
         """Add up `function` over the blocks, item by item. Lists are joined."""
 
-    def assign(self, name: str, function: "Callable[[Block], np.ndarray]") -> "Rows":
-        """The same rows with one more column, worked out block by block."""
+    def assign(
+        self, name: str, function: "Callable[[Block], tuple[Any, ...]]"
+    ) -> "tuple[Rows, tuple[Any, ...]]":
+        """`function` gives a block's new column and then some sums: the rows with that column, and the totals."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,15 @@ class Block:
     def sum(self, function: "Callable[[Block], tuple[Any, ...]]") -> tuple[Any, ...]:
         return add(map(function, self._pieces or [self]))
 
-    def assign(self, name: str, function: "Callable[[Block], np.ndarray]") -> "Block":
-        values = np.concatenate([function(piece) for piece in self._pieces or [self]])
-        return self.having(**{name: values})
+    def assign(
+        self, name: str, function: "Callable[[Block], tuple[Any, ...]]"
+    ) -> "tuple[Block, tuple[Any, ...]]":
+        values, at, results = np.empty(len(self)), 0, []
+        for piece in self._pieces or [self]:
+            values[at : at + len(piece)], *sums = function(piece)
+            results.append(tuple(sums))
+            at += len(piece)
+        return self.having(**{name: values}), add(results)
 
 
 def add(results: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:

@@ -85,10 +85,17 @@ class Multipliers:
             )
             return block.matrix.gram(weight), crossed[:, columns], (extras * weight) @ extras.T
 
-        if self.program.ridge:
-            return np.empty((len(columns), 0))
-        terms, crossed, extras = self.rows.sum(gram)
-        null = null_space(np.block([[dense(terms)[np.ix_(columns, columns)], crossed.T], [crossed, extras]]))
+        def free(rows: Rows) -> np.ndarray:
+            terms, crossed, extras = rows.sum(gram)
+            return null_space(
+                np.block([[dense(terms)[np.ix_(columns, columns)], crossed.T], [crossed, extras]])
+            )
+
+        # If the first few rows leave no direction free, all the rows leave none.
+        rows, few = self.rows, 10 * len(group.layout)
+        if self.program.ridge or (isinstance(rows, Block) and len(rows) > 10 * few and not free(rows.take(slice(few))).size):
+            return np.empty((len(columns) + len(self.sizes), 0))
+        null = free(self.rows)
         null[: len(columns)] *= group.scale[columns, None]
         return _tidy(np.linalg.qr(null)[0])
 
@@ -124,7 +131,9 @@ class Multipliers:
             moving = table[:, 1:].any(axis=1)
             return prices, binds, [_tightest(table[moving & ~steep])], [_tightest(table[moving & steep])]
 
-        prices, binds, rows, edges = self.rows.sum(bounded)
+        prices, binds, rows, edges = np.zeros((0, 1)), np.zeros(0), [np.zeros((0, 1))], [np.zeros((0, 1))]
+        if self.ends or len(thetas):
+            prices, binds, rows, edges = self.rows.sum(bounded)
         given = np.concatenate([rule.multipliers for rule in self.rules] + [[]]) * self.sizes
         start = np.append((self.solution.point.theta * group.scale)[columns], given)
         # A term at one edge of a positive δ may only be pushed back from it.

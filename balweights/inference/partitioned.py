@@ -47,16 +47,11 @@ def estimate(request: Request, kind: str, y: Any) -> Estimate:
     contrasts, index = outcomes.contrasts(study) if kind == "effect" else (np.ones((1, 2)), None)
     y, functions = lookup(study.frame, y).name, weight_functions(step)
     solutions = {s.group.role.part: s for s in step.solutions if isinstance(s, ProgramSolution)}
-    # A solution's own rows hold the frame's graph, which tasks must not carry.
-    bare = {
-        part: ProgramSolution(s.group, None, s.point, s.checked, s.solver, s.program)
-        for part, s in solutions.items()
-    }  # type: ignore[arg-type]
 
     def first(part: int, block: Block) -> tuple[Any, ...]:
         outcome, moving = (
             _outcome(block, y),
-            bare[part].regression_weights(block) if part in bare else 0 * block["base"],
+            solutions[part].regression_weights(block) if part in solutions else 0 * block["base"],
         )
         return (
             block["weight"] @ outcome,
@@ -69,7 +64,7 @@ def estimate(request: Request, kind: str, y: Any) -> Estimate:
     estimates, lines, regressions = np.zeros(contrasts.shape[1]), {}, {}
     for part, function in functions.items():
         total, size, with_y, alone = (
-            study.rows((part,), (y,)).assign("weight", function).sum(partial(first, part))
+            study.rows((part,), (y,)).having("weight", function).sum(partial(first, part))
         )
         center, divisor = lines[part] = (0, 1) if kind == "total" else (total / size, size)
         estimates[part] = total / divisor
@@ -85,10 +80,10 @@ def estimate(request: Request, kind: str, y: Any) -> Estimate:
         if part in lines:
             residual = (_outcome(block, y) - lines[part][0]) / lines[part][1]
             scores[part] = block["weight"] * (
-                residual - (block.matrix.dot(regressions[part][0]) if part in bare else 0)
+                residual - (block.matrix.dot(regressions[part][0]) if part in solutions else 0)
             )
         for arm, (_, through_means, through_total) in regressions.items():
-            if part in bare[arm].group.target_parts:
+            if part in solutions[arm].group.target_parts:
                 scores[arm] += block["base"] * (block.matrix.dot(through_means) + through_total)
         return (
             [_pooled(contrasts @ scores, {name: block[f"data:{column}"] for name, column in design.items()})],
@@ -98,7 +93,7 @@ def estimate(request: Request, kind: str, y: Any) -> Estimate:
         tables = []
         for part in (part for part, count in study.counts.items() if count):
             rows = study.rows((part,), (y, *design.values()))
-            tables += (rows.assign("weight", functions[part]) if part in functions else rows).sum(
+            tables += (rows.having("weight", functions[part]) if part in functions else rows).sum(
                 partial(second, part)
             )[0]
         return _uncertainty(pd.concat(tables), len(contrasts), request.lonely)

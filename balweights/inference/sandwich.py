@@ -40,7 +40,7 @@ def refuse_lonely(sizes: np.ndarray, fraction: np.ndarray, labels: Sequence[str]
     alone = np.flatnonzero((sizes == 1) & (fraction < 1))
     if len(alone) and (lonely != "center" or sizes.sum() < 2):
         raise InputError(
-            f"There is a single cluster in {listing(labels[h] for h in alone)}, so its variance is unknown. Merge "
+            f"There is a single cluster in {listing(labels[h] for h in alone.tolist())}, so its variance is unknown. Merge "
             'such strata with similar ones, or pass lonely="center" to measure them from the overall mean.'
         )
 

@@ -70,7 +70,7 @@ class ChiSquare(Distance):
 
     def conjugate(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         x = 0.5 * eta + 1
-        return x * x - 1, x, np.broadcast_to(0.5, x.shape)
+        return x * x - 1, x, np.array(0.5)
 
     def total(self, x: Any, share: np.ndarray) -> Any:
         import cvxpy as cp
@@ -83,7 +83,7 @@ class Variance(ChiSquare):
     """The squared coefficient of variation of the final weights, so the largest effective sample size."""
 
     def on(self, group: Group, block: Block) -> Distance:
-        even = block.columns.get("copies", 1.0) / group.own.count
+        even = block.columns.get("copies", 1.0) / group.own.rows
         return _Stretched(ChiSquare(), 0.0, even * group.base_sum / block["base"])
 
 

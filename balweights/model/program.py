@@ -8,7 +8,7 @@ Its dual has one unknown a term: minimise Σ g φ*(aᵀθ) − tᵀθ + Σ rⱼ|
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -33,7 +33,10 @@ class Program:
     bounds: tuple[Bounds, ...] = ()
     rules: tuple[Rule, ...] = ()
     ridge: float = 0.0
+    least_ratio: float = -math.inf  # a limit that holds whatever the bounds are
     as_loss: bool = False  # Pose the dual in cvxpy, as a loss in the coefficients.
+
+    _common_limits: list[Any] = field(default_factory=list, init=False)  # `_limits`, if all rows share them
 
     @property
     def distance(self) -> Distance | None:
@@ -65,7 +68,7 @@ class Program:
         """The limits on the ratios that hold apart from the bounds."""
         ends = [piece.domain for _, piece in self.objective.pieces if isinstance(piece, Distance)]
         ends.append((-math.inf if any(bounds.lower < 0 for bounds in self.bounds) else 0.0, math.inf))
-        return max(lower for lower, _ in ends), min(upper for _, upper in ends)
+        return max(self.least_ratio, *(lower for lower, _ in ends)), min(upper for _, upper in ends)
 
     def box(self, block: Block, bounds: tuple[Bounds, ...] | None = None) -> tuple[Any, Any]:
         """The least and the largest ratio, as numbers or one for each row."""
@@ -78,20 +81,33 @@ class Program:
                 upper = np.minimum(upper, part.upper * ratio)
         return lower, upper
 
+    def bounds_with(self, which: int, side: str, value: float) -> tuple[Bounds, ...]:
+        """The bounds, with the `"lower"` or `"upper"` side of one of them moved."""
+        part = self.bounds[which]
+        moved = replace(part, upper=value) if side == "upper" else replace(part, lower=value)
+        return (*self.bounds[:which], moved, *self.bounds[which + 1 :])
+
     def phi(self, block: Block) -> Distance:
         assert self.distance is not None
         return self.distance.on(self.group, block)
 
+    def _limits(self, block: Block) -> tuple[Any, Any]:
+        """The η at which the ratio meets each bound, or None if it never does."""
+        assert self.distance is not None
+        (lower, upper), (least, most), phi = self.box(block), self.distance.domain, self.phi(block)
+        with np.errstate(all="ignore"):
+            return (
+                phi.slope(np.asarray(lower)) if np.ndim(lower) or lower > least else None,
+                phi.slope(np.asarray(upper)) if np.ndim(upper) or upper < most else None,
+            )
+
     def held(self, block: Block, eta: np.ndarray) -> np.ndarray:
         """η cut off where the ratio meets a bound. What is cut off is the bound's multiplier."""
-        assert self.distance is not None
-        (lower, upper), (least, most) = self.box(block), self.distance.domain
-        with np.errstate(all="ignore"):
-            if np.ndim(lower) or lower > least:
-                eta = np.maximum(eta, self.phi(block).slope(np.asarray(lower)))
-            if np.ndim(upper) or upper < most:
-                eta = np.minimum(eta, self.phi(block).slope(np.asarray(upper)))
-        return eta
+        limits = self._common_limits or self._limits(block)
+        if not any(isinstance(limit, np.ndarray) and limit.ndim for limit in limits):
+            self._common_limits[:] = limits
+        eta = eta if limits[0] is None else np.maximum(eta, limits[0])
+        return eta if limits[1] is None else np.minimum(eta, limits[1])
 
     def at(self, block: Block, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """φ* with the bounds folded in: straight lines continue it beyond them."""
@@ -117,20 +133,18 @@ class Program:
 
     @cached_property
     def _ceiling(self) -> float:
-        """The most that the objective can be, which is when one row takes all the weight that it can."""
-        least, most = self.domain
+        """The most that the objective can be, with every row at a bound or one row holding all the weight."""
+        least = self.domain[0]
 
         def summed(block: Block) -> tuple[Any, ...]:
-            phi, share = self.phi(block), block["base"] / self.group.base_sum
-            low, high = (
-                phi.value(np.full(len(block), least)),
-                phi.value(np.minimum(least + (1 - least) / share, most)),
-            )
-            return share @ low, [np.max((high - low) * (share if math.isinf(most) else 1))]
+            phi, share, (lower, upper) = self.phi(block), block["base"] / self.group.base_sum, self.box(block)
+            low, alone = phi.value(np.full(len(block), least)), phi.value(least + (1 - least) / share)
+            ends = np.maximum(phi.value(lower + 0 * share), phi.value(upper + 0 * share))
+            return share @ ends, share @ low, [np.max(share * (alone - low))]
 
         with np.errstate(all="ignore"):
-            rest, one = self.group.rows.sum(summed)
-            ceiling = float(rest + max(0, *one))
+            boxed, rest, one = self.group.rows.sum(summed)
+            ceiling = float(np.fmin(boxed, rest + np.max([0, *one])))
         return ceiling if ceiling < 1e11 and not self.ridge else 1e11
 
     @cached_property
@@ -142,7 +156,9 @@ class Program:
     def weights(self, block: Block, ratio: np.ndarray) -> np.ndarray:
         """The weights of these ratios, without the rounding that leaves them just off a bound or a 0."""
         lower, upper = self.box(block)
-        ratio = np.minimum(np.maximum(ratio, lower), upper)
+        ratio = np.maximum(ratio, lower)
+        if np.ndim(upper) or upper < math.inf:
+            ratio = np.minimum(ratio, upper)
         if self.emptied.any():
             ratio = np.where(block.matrix.dot(self.emptied.astype(float)) > 0, 0, ratio)
         return ratio * block["base"] * (self.group.total / self.group.base_sum)
@@ -153,6 +169,10 @@ class Program:
                 block, self.phi(block).conjugate(self.held(block, block.matrix.dot(theta)))[1]
             )
 
-    def ratios(self, block: Block) -> np.ndarray:
-        """The ratios of a block's `weight` column."""
-        return block["weight"] / block["base"] * (self.group.base_sum / self.group.total)
+    def ratios(self, block: Block, weights: np.ndarray | None = None) -> np.ndarray:
+        """The ratios of these weights, or of the block's own."""
+        return (
+            (block["weight"] if weights is None else weights)
+            / block["base"]
+            * (self.group.base_sum / self.group.total)
+        )

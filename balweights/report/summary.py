@@ -1,8 +1,8 @@
 """How studies, fits, curves, estimates and replicates print: one description, rendered three ways."""
 
 from collections.abc import Iterator
-from functools import singledispatch
 from itertools import groupby
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,10 @@ from balweights.inference.replicates import Replicates
 from balweights.report.formatting import Block, Facts, Prose, Sheet, Table, counted, fixed, joined, number
 from balweights.report.sentences import second_look, what
 from balweights.studies.study import Study
-from balweights.verbs.fit import Fit
-from balweights.verbs.tradeoff import Curve
+
+if TYPE_CHECKING:
+    from balweights.verbs.fit import Fit
+    from balweights.verbs.tradeoff import Curve
 
 MOST_TERMS = 30
 MOST_PRICES = 15
@@ -40,12 +42,12 @@ def renderable(result: object) -> Sheet:
     return describe(result)
 
 
-@singledispatch
-def describe(result: object) -> Sheet:
-    raise TypeError(f"There is no summary of a {type(result).__name__}.")
+def describe(result: Any) -> Sheet:
+    # By name, as fits and curves are built on this layer and cannot be imported into it.
+    layouts: dict[str, Any] = {"Study": _study, "Fit": _fit, "Curve": _curve, "Estimate": _estimate, "Replicates": _replicates}
+    return next(layouts[kind.__name__] for kind in type(result).__mro__ if kind.__name__ in layouts)(result)
 
 
-@describe.register
 def _study(study: Study) -> Sheet:
     design: dict[str, object] = {}
     link: Study | None = study
@@ -60,8 +62,7 @@ def _study(study: Study) -> Sheet:
     return Sheet(f"{study.kind.capitalize()} study", [Prose([what(study)]), Facts(facts)])
 
 
-@describe.register
-def _fit(fit: Fit) -> Sheet:
+def _fit(fit: "Fit") -> Sheet:
     certificate, groups = fit.certificate, fit.groups
     rows, mean = int(groups["rows"].sum()), groups["total"].sum() / groups["rows"].sum()
     facts = [
@@ -82,7 +83,7 @@ def _shortened(label: str) -> str:
     return label if len(label) <= 150 else label[:145] + " ...)"
 
 
-def _balance(fit: Fit) -> Table:
+def _balance(fit: "Fit") -> Table:
     table, note = fit.balance, f"Imbalance is in {UNITS[fit.study.scale]}."
     if len(table) > MOST_TERMS:
         note += f" These are the {MOST_TERMS} least balanced of {len(table):,} terms; `balance` has them all."
@@ -97,7 +98,7 @@ def _balance(fit: Fit) -> Table:
     return Table("Balance" + " in the last step" * (fit.study.previous is not None), headers, rows, note)
 
 
-def _prices(fit: Fit) -> Iterator[Table]:
+def _prices(fit: "Fit") -> Iterator[Table]:
     prices = fit.prices.sort_values("shadow_price", ascending=False, kind="stable")
     if prices.empty:  # A propensity model has no constraints.
         return
@@ -110,7 +111,7 @@ def _prices(fit: Fit) -> Iterator[Table]:
     yield Table("Shadow prices", ["variable", "shadow price", "over the objective"], rows, note)
 
 
-def _parts(fit: Fit) -> Iterator[Table]:
+def _parts(fit: "Fit") -> Iterator[Table]:
     """The weights by arm and by step, where there are several."""
 
     def cells(name: object, rows: float, ess: float, cv: float, largest: float) -> list[str]:
@@ -119,13 +120,12 @@ def _parts(fit: Fit) -> Iterator[Table]:
     headers = ["rows", "ESS", "CV", "largest weight"]
     if len(groups := fit.groups[["rows", "ess", "cv", "max_weight"]]) > 1:
         yield Table("Arms", ["arm", *headers], [cells(*row) for row in groups.itertuples()])
-    if len(steps := [Fit(step) for step in fit._step.chain]) > 1:
+    if len(steps := [type(fit)(step) for step in fit._step.chain]) > 1:
         rows = [cells(s.study.kind, s.groups["rows"].sum(), s.ess, s.cv, s.max_weight) for s in steps]
         yield Table("Steps", ["after", *headers], rows)
 
 
-@describe.register
-def _curve(curve: Curve) -> Sheet:
+def _curve(curve: "Curve") -> Sheet:
     table, axis = curve.table, curve._axis
     note = "The slope is the objective's derivative."
     if len(table) > MOST_ROWS:
@@ -184,7 +184,6 @@ def _intervals(title: str, table: pd.DataFrame, level: float, note: str = "") ->
     return Table(title, [names, "estimate", "standard error", f"{100 * level:g}% interval"], rows, note)
 
 
-@describe.register
 def _estimate(estimate: Estimate) -> Sheet:
     table = estimate.to_frame()
     note = f"Standard error: {estimate.method}, with {counted(estimate.df, 'degree')} of freedom."
@@ -196,7 +195,6 @@ def _estimate(estimate: Estimate) -> Sheet:
     return Sheet("", [_intervals(title, table.head(MOST_ROWS), estimate.level, note)])
 
 
-@describe.register
 def _replicates(replicates: Replicates) -> Sheet:
     dropped = f" ({replicates.failed:,} more failed and were dropped)" * bool(replicates.failed)
     facts = [

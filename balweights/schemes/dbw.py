@@ -73,7 +73,7 @@ class DBW(Scheme):
 
     def _tuned(self, group: Group, solver: Solver) -> float:
         grid = [
-            float(f"{7 / group.pooled((group.role.part, *group.role.others)).count * step:.3g}")
+            float(f"{7 / group.pooled((group.role.part, *group.role.others)).rows * step:.3g}")
             for step in GRID
         ]
         if not group.role.inclusive and self.ridge == "auto":
@@ -107,6 +107,8 @@ class DBW(Scheme):
         names, message = empty_levels(group)
         if names:
             raise InfeasibleError(message, names[:1])
+        if group.total <= group.base_sum:
+            raise InputError(f"DBW needs rows besides {group.who} in the target, and there are none.")
         model = _Divergence(group, ridge, self.normalize)
         try:
             beta, losses = models.fit(model, model.start(solver) if start is None else start.theta, solver)

@@ -102,7 +102,7 @@ class Design(ProgramScheme):
         if all(part.delta != "auto" for part in self._balances):
             return self
 
-        def at(delta: float) -> Self:
+        def at(delta: float) -> Design:
             return self._changed(
                 lambda part: replace(part, delta=delta) if getattr(part, "delta", 0) == "auto" else part
             )
@@ -158,7 +158,7 @@ class Design(ProgramScheme):
         return design
 
     def with_cap(self, cap: float) -> Self:
-        first = next((part for part in self.constraints if isinstance(part, Bounds)), None)
+        first: Any = next((part for part in self.constraints if isinstance(part, Bounds)), None)
         added = [Bounds(0, cap)] if first is None else []
         return self._changed(lambda part: replace(part, upper=cap) if part is first else part, *added)
 

@@ -92,7 +92,8 @@ class NAWT(Scheme):
     def _solve(self, group: Group, solver: Solver, start: Any) -> Solution:
         alpha = 0 if group.study.estimand == "ATO" else self.alpha
         model: Model = Model(group)
-        beta, losses = most_likely(model, start, solver) if start is None or not alpha else start.theta, []
+        beta = most_likely(model, start, solver) if start is None or not alpha else start.theta
+        losses: list[float] = []
         navigated = _Navigated(group, alpha, self.combined)
         try:
             if alpha:

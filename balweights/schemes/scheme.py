@@ -1,6 +1,6 @@
 """What every scheme provides."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from typing import Any
 
 from balweights.errors import InputError
@@ -15,9 +15,8 @@ class Scheme:
     @property
     def label(self) -> str:
         """The scheme as code, without the arguments that have their defaults."""
-        changed = (
-            [f for f in fields(self) if getattr(self, f.name) != f.default] if is_dataclass(self) else []
-        )
+        given: Any = self
+        changed = [field for field in fields(given) if getattr(self, field.name) != field.default]
         return f"{type(self).__name__}({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in changed)})"
 
     @classmethod

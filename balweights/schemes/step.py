@@ -85,10 +85,9 @@ class Step:
     def refitted(self, base: np.ndarray, copies: np.ndarray) -> "Step":
         """The step on other base weights, from this one's solution and with what was tuned kept."""
         study = self.study.reweighted(base, copies)
-        present = np.bincount(study.part + 1, minlength=self.study.part.max() + 2)[1:]
         for role in study.roles:
-            if not present[role.part] or (
-                study.known is None and not role.inclusive and not present[list(role.others)].any()
-            ):
+            needed = [(role.part,)] + [role.others] * (not role.inclusive)
+            if not all(len(study.index(parts)) for parts in needed):
                 raise InputError(f"No rows are left in the group {role.name!r} or in its target.")
+        self.scheme.check(study)
         return Step.solved(study, self.scheme, replace(self.solver, explain=False), self.points)

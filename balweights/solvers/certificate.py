@@ -58,21 +58,38 @@ def certify(program: Program, rows: Rows, theta: np.ndarray) -> Checked:
     """Check the rows' `weight` against the constraints, and their objective against the dual's value at θ."""
 
     def summed(block: Block) -> tuple[Any, ...]:
-        ratio, base = program.ratios(block), block["base"]
-        (lower, upper), primal, dual = program.box(block), 0.0, 0.0
-        if program.distance is not None:
-            with np.errstate(all="ignore"):
-                primal = base @ program.phi(block).value(ratio)
-                dual = base @ program.at(block, block.matrix.dot(theta))[0]
-        return (
-            primal,
-            dual,
-            block.matrix.sums(block["weight"]),
-            [np.max(lower - ratio), np.max(ratio - upper)],
-        )
+        dual = program.at(block, block.matrix.dot(theta))[0] if program.distance else None
+        return _sums(program, block, block["weight"], dual)
 
+    with np.errstate(all="ignore"):
+        return _checked(program, theta, *rows.sum(summed))
+
+
+def certified_weights(program: Program, theta: np.ndarray) -> tuple[Rows, Checked]:
+    """The rows with the `weight` that θ gives them, and the same check, in one pass."""
+
+    def summed(block: Block) -> tuple[Any, ...]:
+        dual, ratio, _ = program.at(block, block.matrix.dot(theta))
+        weights = program.weights(block, ratio)
+        return weights, *_sums(program, block, weights, dual)
+
+    with np.errstate(all="ignore"):
+        rows, sums = program.group.rows.assign("weight", summed)
+        return rows, _checked(program, theta, *sums)
+
+
+def _sums(program: Program, block: Block, weights: np.ndarray, dual: np.ndarray | None) -> tuple[Any, ...]:
+    ratio, base, (lower, upper) = program.ratios(block, weights), block["base"], program.box(block)
+    values = (0.0, 0.0) if dual is None else (base @ program.phi(block).value(ratio), base @ dual)
+    if np.ndim(lower) + np.ndim(upper) == 0:
+        ratio = np.array([ratio.min(), ratio.max()])
+    return *values, block.matrix.sums(weights), [(lower - ratio).max(), (ratio - upper).max()]
+
+
+def _checked(
+    program: Program, theta: np.ndarray, primal: float, dual: float, sums: np.ndarray, outside: list[float]
+) -> Checked:
     group, softness = program.group, program.softness
-    primal, dual, sums, outside = rows.sum(summed)
     means, soft = sums / group.total, softness > 0
     excess = np.maximum(np.abs(means - group.target) - program.radius, 0)
     objective = primal / group.base_sum + np.sum(excess[soft] ** 2 / softness[soft]) / 2

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 from balweights.errors import InputError, choose
@@ -13,7 +14,7 @@ class Solver:
 
     name: str = "auto"
     options: dict[str, Any] = field(default_factory=dict)
-    explain: bool = True  # Whether a failure is worth a diagnosis, which takes longer than a fit.
+    explain: bool = True  # False for the fits inside a curve or replicates, which need no diagnosis or warning.
 
     @classmethod
     def named(cls, name: Any, options: Any = None) -> "Solver":
@@ -24,18 +25,18 @@ class Solver:
             import cvxpy
 
             names += [solver.lower() for solver in cvxpy.installed_solvers()]
-        solver = cls(choose("`solver`", name, names), dict(options or {}))
-        if not solver.conic:
-            for option in solver.options:
-                choose("Unless a conic solver is named, an option", option, ("tol", "max_iter"))
-        return solver
+        return cls(choose("`solver`", name, names), dict(options or {}))
 
     @property
     def conic(self) -> bool:
         return self.name not in ("auto", "newton")
 
-    def fallback(self) -> "Solver":
-        """The conic solver that stands in for this one."""
-        if self.conic:
-            return self
-        return Solver("clarabel")  # The options were for Newton's method.
+    @property
+    def newton_options(self) -> dict[str, Any]:
+        for option, value in self.options.items():
+            if option not in ("tol", "max_iter") or not isinstance(value, Real) or not float(value) > 0:
+                raise InputError(
+                    f"The options of Newton's method are `tol` and `max_iter`, both positive, not {option}={value!r}. "
+                    "For another solver's options, name it in `solver`."
+                )
+        return self.options

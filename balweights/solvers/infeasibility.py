@@ -32,12 +32,16 @@ def _oracle(program: Program, posed: Any = None) -> Oracle:
     from balweights.solvers.oracles import ConicOracle, NewtonOracle
     from balweights.solvers.polytope import Polytope
 
-    if isinstance(program.objective, Logit):  # Its domain is its bounds, which must be free to move.
-        program = replace(program, objective=ChiSquare())
-    if program.rules:
+    if program.rules and posed is None:
         from balweights.model.posing import PosedProgram
 
-        return ConicOracle(posed or PosedProgram(program))
+        posed = PosedProgram(program)
+    # Only the objective's domain matters here. The logit distance's is its bounds, which must be free to move.
+    least = -math.inf if isinstance(program.objective, Logit) else program.domain[0]
+    least += 1e-6 * any(getattr(piece, "open", False) for _, piece in program.objective.pieces)
+    program = replace(program, objective=ChiSquare(), least_ratio=least, ridge=0)
+    if program.rules:
+        return ConicOracle(program, posed)
     return Polytope(program) if program.group.study.in_memory else NewtonOracle(program)
 
 
@@ -131,8 +135,7 @@ def _cap_without_floor(program: Program, which: int) -> float | None:
     part = program.bounds[which]
     if part.lower <= 0 or math.isinf(part.upper):
         return None
-    bounds = (*program.bounds[:which], replace(part, lower=0), *program.bounds[which + 1 :])
-    return widest(replace(program, bounds=bounds), which, "upper")
+    return widest(replace(program, bounds=program.bounds_with(which, "lower", 0)), which, "upper")
 
 
 def _irreducible(items: list[Any], conflict: Callable[[list[Any]], list[Any] | None]) -> list[Any]:

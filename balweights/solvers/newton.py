@@ -29,6 +29,7 @@ class Point:
     value: float = np.nan
     steps: int = 0
     unbounded: bool = False
+    rate: float = 1.0  # what a step with this Hessian leaves of the residual
 
     @property
     def converged(self) -> bool:
@@ -36,9 +37,12 @@ class Point:
 
 
 def minimise(
-    problem: Smooth, start: Point | None = None, *, tol: float = 1e-11, max_iter: int = 200
+    problem: Smooth, start: Point | None = None, *, tol: float = 1e-11, max_iter: int = 200, leap: float = 0
 ) -> Point:
-    """Iterate until no term's gradient exceeds `tol` in units of its size, or no step helps."""
+    """Iterate until no term's gradient exceeds `tol` in units of its size, or no step helps.
+
+    On many rows, a step that should bring the residual below `leap` is the last, and the caller must check it.
+    """
     updating = isinstance(problem.rows, Block) and len(problem.rows) >= MANY_ROWS
     if start is None and updating:
         start = _from_subsample(problem)
@@ -49,6 +53,7 @@ def minimise(
         return minimise(problem, Point(np.zeros_like(theta)), tol=tol, max_iter=max_iter)
     hessian = exact if hessian is None else hessian
     updating = updating and isinstance(hessian, np.ndarray)
+    rate = 1.0 if start is None or exact is not None else start.rate
     residual, caution, idle, steps = _residual(problem, theta, gradient), 1e-3, 0, 0
 
     # Large multipliers magnify the residual in the duality gap, so it must be smaller for them.
@@ -56,6 +61,8 @@ def minimise(
         steps += 1
         damping = caution * min(residual, 1) * problem.unit**2 + 1e-14 * hessian.diagonal()
         step = minimise_model(hessian, damping, gradient, theta, problem.l1) - theta
+        if updating and residual * max(rate, 1e-3) < leap:
+            return Point(theta + step, hessian, residual * rate, value, steps, rate=min(1.5 * rate, 1))
         promised = gradient @ step + problem.penalty(theta + step) - problem.penalty(theta)
         rounding = 1e-14 * (1 + abs(value) + np.abs(theta * problem.unit).sum())
         for length in 0.25 ** np.arange(30):
@@ -68,15 +75,20 @@ def minimise(
         new_residual = _residual(problem, trial, new_gradient)
         caution = max(caution / 10, 1e-14) if length == 1 else min(caution * 10 / length, 1e3)
         idle = idle + 1 if new_value > value - rounding and new_residual > residual / 2 else 0
-        if exact is None and updating and (new_residual < residual / 4 or new_residual <= tol):
+        rate = new_residual / residual
+        if (
+            exact is None
+            and updating
+            and (rate < (0.1 if new_residual > 1e-7 else 0.3) or new_residual <= tol)
+        ):
             exact = _bfgs(hessian, trial - theta, new_gradient - gradient)
         hessian = problem.evaluate(trial, True)[2] if exact is None else exact
         theta, value, gradient, residual = trial, new_value, new_gradient, new_residual
-        if value < -3 and value < problem.floor():
+        if value < -1 and value < problem.floor():
             return Point(theta, hessian, np.inf, value, steps, unbounded=True)
         if idle >= (2 if residual < 1e-9 else 10) or np.abs(theta * problem.unit).max() > 1e14:
             break
-    return Point(theta, hessian, residual, value, steps)
+    return Point(theta, hessian, residual, value, steps, rate=min(rate, 1))
 
 
 def residual_at(problem: Smooth, theta: np.ndarray) -> float:

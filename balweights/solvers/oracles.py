@@ -9,7 +9,6 @@ import numpy as np
 
 from balweights.errors import SolverError
 from balweights.model.constraints import Bounds
-from balweights.model.distances import ChiSquare
 from balweights.model.program import Program
 from balweights.solvers import newton
 
@@ -17,8 +16,8 @@ from balweights.solvers import newton
 class ConicOracle:
     """Asks Clarabel, using the constraints of a posed program."""
 
-    def __init__(self, posed: Any) -> None:
-        self.posed, self.program = posed, posed.program
+    def __init__(self, program: Program, posed: Any) -> None:
+        self.program, self.posed = program, posed
 
     def _least(
         self, unknown: Any, terms: np.ndarray, radius: Any, bounds: tuple[Bounds, ...], rules: Any, *more: Any
@@ -66,11 +65,7 @@ class ConicOracle:
 
         program, value, sign = self.program, cp.Variable(), 1 if side == "upper" else -1
         part, radius = program.bounds[which], self._radius + 1e-10 * program.group.unit
-        bounds = (
-            *program.bounds[:which],
-            replace(part, **{side: sign * math.inf}),
-            *program.bounds[which + 1 :],
-        )
+        bounds = program.bounds_with(which, side, sign * math.inf)
         limit = sign * self.posed.ratio <= value * part.ratio(program.group, self.posed.block)
         least = self._least(value, program.balanced, radius, bounds, self.posed.rules, limit)
         return None if least is None else sign * least
@@ -80,11 +75,14 @@ class NewtonOracle:
     """Asks Newton's method, whose dual falls without limit exactly when there are no weights."""
 
     def __init__(self, program: Program) -> None:
-        floor = Bounds(program.domain[0], program.domain[1])
-        self.program, self.floor = replace(program, objective=ChiSquare()), floor
+        self.program = program
+
+    def attempt(self, delta: np.ndarray, bounds: tuple[Bounds, ...], steps: int = 200) -> newton.Point:
+        bounds = (*bounds, Bounds(self.program.domain[0]))
+        return newton.minimise(replace(self.program, delta=delta, bounds=bounds).dual, max_iter=steps)
 
     def _fails(self, delta: np.ndarray, bounds: tuple[Bounds, ...]) -> bool:
-        point = newton.minimise(replace(self.program, delta=delta, bounds=(*bounds, self.floor)).dual)
+        point = self.attempt(delta, bounds)
         if not point.converged and not point.unbounded:
             raise SolverError(
                 "Newton's method can neither find weights nor show that there are none. Loosen δ."
@@ -109,8 +107,7 @@ class NewtonOracle:
         program, part = self.program, self.program.bounds[which]
 
         def fails(cap: float) -> bool:
-            bounds = (*program.bounds[:which], replace(part, upper=cap), *program.bounds[which + 1 :])
-            return self._fails(program.delta, bounds)
+            return self._fails(program.delta, program.bounds_with(which, side, cap))
 
         return None if side == "lower" or fails(math.inf) else _bisect(fails, part.upper, 2 * abs(part.upper))
 

@@ -6,7 +6,7 @@ is split when the multipliers would move its rows in different directions. When 
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from scipy import optimize, sparse
 from balweights.errors import SolverError
 from balweights.model.constraints import Bounds
 from balweights.model.program import Program
+from balweights.solvers.oracles import NewtonOracle
 
 ROOM = 1e-9  # Constraints that are missed by less than this, in units of each term's size, count as met.
+POOLS = 500
 EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -29,12 +31,15 @@ class Polytope:
         self.share, self.unit, self.target = self.block["base"] / group.base_sum, group.unit, group.target
         matrix = self.block.matrix.explicit()
         self.matrix = matrix if sparse.issparse(matrix) else np.ascontiguousarray(matrix)
-        self.pools = np.arange(len(self.block)) % 500
+        self.pools = np.arange(len(self.block)) % POOLS
 
     def conflict(
         self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]
     ) -> np.ndarray | None:
         """None if the constraints can hold. Otherwise a mask of terms that are enough for them to fail."""
+        quick = NewtonOracle(self.program).attempt(np.where(terms, self.program.delta, math.inf), bounds, 30)
+        if quick.unbounded or quick.residual < ROOM / 10:
+            return terms & (quick.theta != 0) if quick.unbounded else None
         excess, theta = self._least(terms, terms * self.unit, self.program.radius, bounds, sign_only=True)
         return None if excess <= ROOM else terms & (np.abs(theta * self.unit) > 1e-12)
 
@@ -57,9 +62,7 @@ class Polytope:
         part, sign = program.bounds[which], 1 if side == "upper" else -1
         loosest = math.inf if side == "upper" else program.domain[0]
 
-        def moved(value: float) -> tuple[Bounds, ...]:
-            return (*program.bounds[:which], replace(part, **{side: value}), *program.bounds[which + 1 :])
-
+        moved = partial(program.bounds_with, which, side)
         if (
             sign * getattr(part, side) >= sign * loosest
             or self.conflict(terms, moved(loosest), ()) is not None
@@ -74,17 +77,11 @@ class Polytope:
             needed = self.target @ theta - program.dual.penalty(theta)
 
             def enough(value: float, eta: np.ndarray = eta, needed: float = needed) -> bool:
-                lower, upper = self._box(moved(value))
+                lower, upper = self.program.box(self.block, moved(value))
                 return bool(np.all(lower <= upper) and _support(self.share, eta, lower, upper) >= needed)
 
             value = _first(enough, value, sign)
         return float(value)
-
-    def _box(self, bounds: tuple[Bounds, ...]) -> tuple[Any, Any]:
-        lower, upper = self.program.box(self.block, bounds)
-        if any(getattr(piece, "open", False) for _, piece in self.program.objective.pieces):
-            lower = np.maximum(lower, self.program.domain[0] + 1e-6)
-        return lower, upper
 
     def _least(
         self,
@@ -95,7 +92,9 @@ class Polytope:
         sign_only: bool = False,
     ) -> tuple[float, np.ndarray]:
         """The least τ with every |mean − target| ≤ radius + τ · give, and the multipliers that prove it."""
-        lower, upper = (np.broadcast_to(end, self.share.shape) for end in self._box(bounds))
+        lower, upper = (
+            np.broadcast_to(end, self.share.shape) for end in self.program.box(self.block, bounds)
+        )
         theta = np.zeros(len(terms))
         if (lower > upper).any() or self.share @ lower > 1 + 1e-12 or self.share @ upper < 1 - 1e-12:
             theta[0] = -1 if self.share @ lower > 1 else 1
@@ -107,6 +106,7 @@ class Polytope:
         columns = np.flatnonzero(terms)
         unit, start = self.unit[columns], self.block.matrix.sums(fixed)
         missing, allowed = ((self.target - start) / self.unit)[columns], radius[columns] / unit
+        last = math.inf
         while True:
             mass = np.bincount(self.pools, room)
             average = sparse.csr_array((room / mass[self.pools], (self.pools, np.arange(len(room)))))
@@ -144,25 +144,41 @@ class Polytope:
                 - radius[columns] @ np.abs(theta[columns])
                 - _support(self.share, gain, lower, upper)
             )
-            if (sign_only and proven > max(ROOM, result.fun / 2)) or not self._split(
-                gain, result.x[:-1], ends, len(columns)
-            ):
+            if sign_only and proven > max(ROOM, result.fun / 2):
                 return result.fun, theta
+            rises, falls = result.x[:-1] < ends[:, 1] - 1e-14, result.x[:-1] > ends[:, 0] + 1e-14
+            pools = _split(self.pools, gain, rises, falls, ends[0], len(columns))
+            if pools.max() < len(mass):
+                return result.fun, theta
+            if result.fun < last and pools.max() > 2 * POOLS + 10 * len(columns):
+                pools = _merged(pools, gain, np.where(gain > 0, ~rises[self.pools], ~falls[self.pools]))
+            self.pools, last = pools, result.fun * (1 - 1e-9)
 
-    def _split(self, gain: np.ndarray, masses: np.ndarray, ends: np.ndarray, terms: int) -> bool:
-        """Split the pools in which some rows would gain from a move that their pool is free to make."""
-        rises, falls = (masses < ends[:, 1] - 1e-14)[self.pools], (masses > ends[:, 0] + 1e-14)[self.pools]
-        eager = ((gain > 1e-10) & rises) | ((gain < -1e-10) & falls)
-        labels = 2 * self.pools + ((gain > 0) & (np.bincount(self.pools, eager) > 0)[self.pools])
-        # Where rows can take any mass, a few extreme ones will take it all, so they get pools of their own.
-        extreme = np.flatnonzero(eager & np.isinf(ends[0, (gain > 0).astype(int)]))
-        if len(extreme):
-            extreme = extreme[np.argsort(-np.abs(gain[extreme]))[: 50 + 3 * terms]]
-            labels = 2 * self.pools
-            labels[extreme] = 2 * len(masses) + np.arange(len(extreme))
-        used = np.bincount(labels) > 0
-        self.pools = (np.cumsum(used) - 1)[labels]
-        return bool(used.sum() > len(masses))
+
+def _renumbered(labels: np.ndarray) -> np.ndarray:
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+
+
+def _split(
+    pools: np.ndarray, gain: np.ndarray, rises: np.ndarray, falls: np.ndarray, ends: np.ndarray, terms: int
+) -> np.ndarray:
+    """Split the pools in which some rows would gain from a move that their pool is free to make."""
+    eager = ((gain > 1e-10) & rises[pools]) | ((gain < -1e-10) & falls[pools])
+    # Where rows can take any mass, a few extreme ones will take it all, so they get pools of their own.
+    extreme = np.flatnonzero(eager & np.isinf(ends)[(gain > 0).astype(int)])
+    extreme = extreme[np.bincount(pools)[pools[extreme]] > 1]
+    if not len(extreme):
+        return _renumbered(2 * pools + ((gain > 0) & (np.bincount(pools, eager) > 0)[pools]))
+    extreme, labels = extreme[np.argsort(-np.abs(gain[extreme]))[: 50 + 3 * terms]], pools.copy()
+    labels[extreme] = len(rises) + np.arange(len(extreme))
+    return _renumbered(labels)
+
+
+def _merged(pools: np.ndarray, gain: np.ndarray, content: np.ndarray) -> np.ndarray:
+    """Join the pools that are pressed hardest against the bound where they are. The solution stays possible."""
+    pressure = np.abs(np.bincount(pools, gain) / np.bincount(pools))
+    far = content & (pressure > np.median(pressure))[pools]
+    return _renumbered(np.where(far, gain > 0, pools + 2))
 
 
 def _support(share: np.ndarray, eta: np.ndarray, lower: Any, upper: Any) -> float:

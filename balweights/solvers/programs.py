@@ -10,7 +10,7 @@ from balweights.data.matrix import dense
 from balweights.errors import InputError, SolverError, listing
 from balweights.model.program import Program
 from balweights.solvers import infeasibility, newton
-from balweights.solvers.certificate import Certificate, Checked, certify
+from balweights.solvers.certificate import Certificate, Checked, certified_weights, certify
 from balweights.solvers.choice import Solver
 from balweights.solvers.newton import Point
 from balweights.solvers.solution import ProgramSolution, RuleDuals
@@ -24,7 +24,13 @@ def solve(program: Program, solver: Solver, start: Point | None = None) -> Progr
         )
     infeasibility.refuse_empty_levels(program, solver)
     if not solver.conic and not program.conic_only:
-        solution = by_newton(program, newton.minimise(program.dual, start, **solver.options))
+        # A replicate or a point on a curve may settle for eight digits, if that saves a pass over many rows.
+        leap = 0 if solver.options else 1e-10 if solver.explain else 1e-8
+        solution = by_newton(program, newton.minimise(program.dual, start, leap=leap, **solver.newton_options))
+        if not solution.checked.certificate.ok and solution.point.converged:
+            solution = by_newton(
+                program, newton.minimise(program.dual, Point(solution.point.theta), **solver.newton_options)
+            )
         if solution.checked.certificate.ok:
             return solution
         infeasibility.refuse_infeasible(program, solver, proven=solution.point.unbounded)
@@ -32,15 +38,18 @@ def solve(program: Program, solver: Solver, start: Point | None = None) -> Progr
             return solve(program, solver)
         rows = len(program.group.rows)
         if solver.name == "newton" or not program.group.study.in_memory or rows > limits.CONIC_ROWS.value:
-            raise _failure("newton", solution.checked.certificate)
-    return _by_conic(program, solver)
+            raise _failure("newton", solution)
+        solver = replace(solver, options={})  # They were for Newton's method.
+    return _by_conic(program, solver if solver.conic else replace(solver, name="clarabel"))
 
 
 def by_newton(program: Program, point: Point) -> ProgramSolution:
-    theta = point.theta
-    rows = program.group.rows.assign("weight", lambda block: program.weights_at(block, theta))
-    hopeless = Checked(Certificate(point.residual, np.inf), np.nan, program.group.target)
-    checked = certify(program, rows, theta) if point.residual < 1e-3 else hopeless
+    rows, checked = (
+        program.group.rows,
+        Checked(Certificate(point.residual, np.inf), np.nan, program.group.target),
+    )
+    if point.residual < 1e-3:
+        rows, checked = certified_weights(program, point.theta)
     return ProgramSolution(program.group, rows, point, checked, "newton", program)
 
 
@@ -54,7 +63,7 @@ def check_conic(study: Any, rows: int, what: str) -> None:
 
 
 def _by_conic(program: Program, solver: Solver) -> ProgramSolution:
-    group, chosen = program.group, solver.fallback()
+    group = program.group
     check_conic(
         group.study, len(group.rows), f"A conic solver, for {listing(program.conic_only or [solver.name])},"
     )
@@ -64,7 +73,7 @@ def _by_conic(program: Program, solver: Solver) -> ProgramSolution:
 
     posed = PosedLoss(program.dual) if program.as_loss else PosedProgram(program)
     best: ProgramSolution | None = None
-    for _ in conic.attempts(posed.problem, chosen):
+    for _ in conic.attempts(posed.problem, solver):
         if isinstance(posed, PosedLoss):
             # Coefficients come back good to about five digits, and a few Newton steps give the rest.
             start = Point(newton.sparsified(program.dual, posed.theta()))
@@ -78,13 +87,13 @@ def _by_conic(program: Program, solver: Solver) -> ProgramSolution:
             break
     if best is not None and best.checked.certificate.ok:
         posed.problem.unpack(values)
-        return replace(best, solver=chosen.name, posed=posed)
+        return replace(best, solver=solver.name, posed=posed)
     if posed.problem.status == "unbounded" and not program.as_loss:
         raise InputError(
             f"The objective {program.objective!r} has no least value. Add Bounds, or a distance to it."
         )
     infeasibility.refuse_infeasible(program, solver, posed if program.rules else None)
-    raise _failure(chosen.name, best and best.checked.certificate)
+    raise _failure(solver.name, best)
 
 
 def _read(posed: Any) -> ProgramSolution:
@@ -151,8 +160,8 @@ def _gradient(expression: Any, variable: Any) -> np.ndarray | None:
     return None if gradient is None else np.reshape(dense(gradient), (variable.size, -1)).T
 
 
-def _failure(name: str, certificate: Certificate | None) -> SolverError:
-    found = "stopped without an answer" if certificate is None else f"fails the certificate ({certificate})"
+def _failure(name: str, solution: ProgramSolution | None) -> SolverError:
+    found = "stopped without an answer" if solution is None else f"fails the certificate ({solution.checked.certificate})"
     return SolverError(
         f"The solver {name!r} {found}, although the constraints can be met. They may leave almost no room: "
         'loosen δ or the bounds a little, or try solver="auto".'

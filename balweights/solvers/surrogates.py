@@ -37,7 +37,8 @@ class Minimiser:
         if self.solver.conic:
             return self._conic(problem, beta)
         start = None if beta is None else replace(self.point or Point(beta), theta=beta)
-        self.point = newton.minimise(problem, start, **({"tol": tol} | self.solver.options))
+        options: dict[str, Any] = {"tol": tol} | self.solver.newton_options
+        self.point = newton.minimise(problem, start, **options)
         if self.point.residual > max(tol, 1e-8):
             raise DivergenceError("a convex step has no solution", self.point.theta)
         return self.point.theta

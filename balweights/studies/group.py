@@ -29,14 +29,14 @@ class Role:
 
 
 class Sums(NamedTuple):
-    """Base-weighted sums of the terms and of their squares over `count` rows."""
+    """Base-weighted sums of the terms and of their squares over `rows` rows."""
 
-    count: float
+    rows: float
     first: np.ndarray
     second: np.ndarray
 
     def plus(self, other: "Sums") -> "Sums":
-        return Sums(*(a + b for a, b in zip(self, other, strict=True)))
+        return Sums(self.rows + other.rows, self.first + other.first, self.second + other.second)
 
     @property
     def mean(self) -> np.ndarray:
@@ -50,7 +50,7 @@ class Sums(NamedTuple):
     def sd(self) -> np.ndarray:
         variance = self.square - self.mean**2
         variance[variance <= 1e-13 * self.square] = 0  # what rounding leaves of a constant
-        return np.sqrt(variance * self.count / max(self.count - 1, 1))
+        return np.sqrt(variance * self.rows / max(self.rows - 1, 1))
 
 
 def block_sums(block: Block) -> tuple[float, np.ndarray, np.ndarray]:

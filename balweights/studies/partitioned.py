@@ -15,7 +15,7 @@ from balweights.data.expansion import Expansion
 from balweights.data.formula import Formula, parse
 from balweights.data.frames import lookup, snapshot
 from balweights.data.margins import Known
-from balweights.data.partitions import Partitions, Recipe, each
+from balweights.data.partitions import Partitions, each
 from balweights.data.rows import Block
 from balweights.data.terms import Layout, Part
 from balweights.errors import InputError, listing
@@ -59,15 +59,16 @@ class PartitionedStudy(Study):
     def n_live(self) -> int:
         return self.counts.total()
 
+    def _columns(self, *more: Hashable) -> Any:
+        if self.data is None:
+            raise InputError("A study on a Dask frame loses its rows when it is pickled. Make it again from the data.")
+        return self.data[list(dict.fromkeys([*self.needed, *more]))]
+
     def rows(self, parts: tuple[int, ...], carrying: tuple[Hashable, ...] = ()) -> Partitions:
         """The rows of these parts. Their blocks also have `position` and the data's columns in `carrying`."""
-        if self.data is None:
-            raise InputError(
-                "A study on a Dask frame loses its rows when it is pickled. Make it again from the data."
-            )
         load = partial(_load, self.arguments.get("base_weights"), self.reader, self.layout, parts, carrying)
-        partitions = self.data[list(dict.fromkeys([*self.needed, *carrying]))].to_delayed()
-        return Partitions(partitions, Recipe(load), sum(self.counts[part] for part in parts))
+        partitions = self._columns(*carrying).to_delayed()
+        return Partitions(partitions, load, sum(self.counts[part] for part in parts))
 
     def lazy_series(self, functions: dict[int, Callable[[Block], np.ndarray]], name: str) -> Any:
         """A Dask Series that is each part's function on its rows, and 0 elsewhere."""
@@ -80,7 +81,7 @@ class PartitionedStudy(Study):
                     out[block["position"]] = function(block)
             return pd.Series(out, index=frame.index, name=name)
 
-        return self.data[self.needed].map_partitions(values_of, meta=(name, float))
+        return self._columns().map_partitions(values_of, meta=(name, float))
 
     def index(self, parts: tuple[int, ...]) -> np.ndarray:
         raise needs_memory("This scheme or result")
@@ -134,6 +135,10 @@ class Source:
         options(common)
         if common.get("replicate_weights") is not None:
             raise needs_memory("`replicate_weights`")
+        if hasattr(common.get("base_weights"), "_step"):
+            raise InputError(
+                "Steps on a Dask frame cannot be chained. Assign the weights to a column, and name that."
+            )
         source = cls(data, snapshot(data._meta_nonempty).iloc[:0], common)
         for argument in ("base_weights", *DESIGN):
             if common.get(argument) is not None:
@@ -289,7 +294,7 @@ def _natural(text: str) -> list[Any]:
 
 def _merge_layouts(layouts: tuple[Layout, ...], rows: int, ordered: bool) -> Layout:
     """Every term that any partition has. `ordered` says that all list theirs in the one right order."""
-    columns: dict[str, tuple[str, float, bool]] = {}
+    columns: dict[str, tuple[Any, ...]] = {}
     for layout in layouts:
         for name, *rest in zip(layout.names, layout.variables, layout.center, layout.indicator, strict=True):
             columns.setdefault(name, tuple(rest))
@@ -305,5 +310,5 @@ def _merge_layouts(layouts: tuple[Layout, ...], rows: int, ordered: bool) -> Lay
         for variable, count in Counter(v for v, _, indicator in columns.values() if indicator).items():
             expansion.refuse_identifier(variable, count, rows)
     terms.check_terms(len(names) - 1)
-    variable, center, indicator = zip(*(columns[name] for name in names), strict=True)
-    return Layout(names, list(variable), np.array(center), np.array(indicator))
+    owners, center, indicator = zip(*(columns[name] for name in names), strict=True)
+    return Layout(names, list(owners), np.array(center), np.array(indicator))

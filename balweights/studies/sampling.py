@@ -78,7 +78,7 @@ class Sampling:
         if self.strata is not None:
             stratum, names = values.levels(self.strata)
             labels = [f"{self.strata.name}[{name}]" for name in names]
-        of_row, first = np.arange(self.rows), slice(None)
+        of_row = first = np.arange(self.rows)
         if self.clusters is not None:
             cluster, names = values.levels(self.clusters)
             _, first, of_row = np.unique(

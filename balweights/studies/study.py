@@ -152,7 +152,7 @@ class Study(Displayed):
 
     def reweighted(self, base: np.ndarray, copies: np.ndarray) -> "Study":
         """The same study in a replicate, which has other base weights and leaves some units out."""
-        part = np.where(base > 0, self.part, -1)
+        part = (self.part + 1) * (base > 0) - 1
         return replace(self, base=base, copies=copies, part=part, _origin=self._origin or self, _cache={})
 
     def expand(self, formula: Any) -> list[Part]:

@@ -99,9 +99,7 @@ class CapAxis(Axis):
 
     def least(self) -> float:
         tight = np.nextafter(max(self.floor, 0), math.inf) + 1e-12
-        programs = [
-            replace(p, bounds=(replace(p.bounds[0], upper=tight), *p.bounds[1:])) for p in self._programs
-        ]
+        programs = [replace(p, bounds=p.bounds_with(0, "upper", tight)) for p in self._programs]
         caps = [infeasibility.widest(program, 0, "upper") for program in programs]
         return max(math.inf if cap is None else cap for cap in caps)
 

@@ -162,24 +162,19 @@ class Curve(Displayed):
         return Fit(replace(step, solver=self._solver))
 
     def _starts(self, value: float) -> list[Any] | None:
-        """The nearest point's solution, carried on along the line from the next nearest."""
+        """The solutions at the nearest points, carried on by the polynomial through them."""
         if isinstance(self._axis, RidgeAxis) or math.isinf(
             value
         ):  # A local minimum depends on the stated start.
             return None
         points = self._feasible
-        near = sorted(points, key=lambda other: abs(other - value))[:2]
-        if (
-            len(near) < 2
-            or abs(reach := (value - near[0]) / (near[0] - near[1])) > 2
-            or (self._least and self._least in near)
-        ):
+        near = sorted(points, key=lambda other: abs(other - value))[:3]
+        weights = [math.prod((value - b) / (a - b) for b in near if b != a) for a in near]
+        if not near or max(map(abs, weights)) > 10 or (self._least and self._least in near):
             return points[near[0]].starts if near else None
-        starts = []
-        for first, second in zip(points[near[0]].starts, points[near[1]].starts, strict=True):
-            theta = first.theta + reach * (first.theta - second.theta)
-            starts.append(replace(first, theta=np.where(theta * first.theta > 0, theta, 0)))
-        return starts
+        groups = zip(*(points[other].starts for other in near), strict=True)
+        thetas = ((group[0], np.array(weights) @ [start.theta for start in group]) for group in groups)
+        return [replace(first, theta=np.where(theta * first.theta > 0, theta, 0)) for first, theta in thetas]
 
     def _try(self, value: float) -> Fit | None:
         if isinstance(self._axis, CapAxis) and value <= self._axis.floor:
@@ -193,17 +188,19 @@ class Curve(Displayed):
                 warn(f"The point at {self._axis.label} = {value:g} is marked as not feasible. {error}")
             return None
 
-    def _add(self, value: float) -> None:
+    def _add(self, value: float) -> float:
         fit, self._points[value] = self._try(value), None
         if fit is None:
-            return
+            return value
         row = {"feasible": True, "slope": self._axis.slope(fit)}
         row |= {name: getattr(fit, name) for name in COLUMNS if name not in row}
         if self._outcome is not None:
             row |= fit._headline_row(self._outcome)
         self._points[value] = _Point(row, fit._step.points)
+        return value
 
-    def _trace(self, values: list[float] | None) -> Iterator[None]:
+    def _trace(self, values: list[float] | None) -> Iterator[float]:
+        """Add the points, and yield each value once it is done."""
         if values is not None:
             yield from map(self._add, reversed(values))
             return
@@ -222,8 +219,8 @@ class Curve(Displayed):
         if not self._points[low]:  # At the very edge some distances have no finite multipliers.
             del self._points[low]
             yield self._add(low + (high - low) * 1e-4)
-        while len(self._points) < POINTS and (value := self._next()) is not None:
-            yield self._add(value)
+        while len(self._points) < POINTS and (middle := self._next()) is not None:
+            yield self._add(middle)
 
     def _next(self) -> float | None:
         """The middle of the stretch that is longest, with a bend at either end counting as more length."""

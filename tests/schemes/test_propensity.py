@@ -171,7 +171,7 @@ def test_clarabel_and_newton_reach_the_same_point(scheme):
     assert_weights(theirs, ours, 1e-7)
     for fit in (ours, theirs):
         assert (
-            fit.history is None or (fit.history["loss"].diff().dropna() <= 0).all() and len(fit.history) > 2
+            fit.history is None or ((fit.history["loss"].diff().dropna() <= 0).all() and len(fit.history) > 2)
         )
     problem, (variable,) = ours.problem, ours.problem.variables()
     solved = variable.value.copy()

@@ -68,7 +68,7 @@ def test_margins_that_disagree_are_refused_with_both_totals(rows):
     with pytest.raises(bw.InputError, match="'g' sums to 100, 'b' sums to 110"):
         bw.population(FRAME[:rows], margins={"g": {"u": 50, "v": 50}, "b": {0: 50, 1: 60}})
     margins = {"g": {"u": 500, "v": 500}, "b": {0: 500, 1: 600}}
-    with pytest.raises(bw.InputError, match="1000.*1100"):
+    with pytest.raises(bw.InputError, match=r"1000.*1100"):
         bw.population(FRAME[:rows], margins=margins)
     assert shares(rake(FRAME[:rows], margins=margins, size=1_000), FRAME["b"][:rows])[1] == approx(6 / 11)
     with pytest.raises(bw.InputError, match="neither shares"):

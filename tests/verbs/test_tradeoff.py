@@ -83,7 +83,7 @@ def test_terms_move_some_variables_and_hold_the_rest():
     )
     with pytest.raises(bw.InputError, match="'h'"):
         bw.tradeoff(STUDY, bw.SBW(), terms=["h"])
-    with pytest.raises(bw.InfeasibleError, match="'x'"):
+    with pytest.raises(bw.InfeasibleError, match="'bounds'"):
         bw.tradeoff(STUDY, bw.SBW(bounds=TIGHT), terms=["z"])
 
 

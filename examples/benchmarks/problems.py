@@ -1,0 +1,58 @@
+"""The benchmarks' data, and how they are timed."""
+
+import gc
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+LEVELS = (2, 3, 4, 5, 6, 8, 12, 20)
+
+
+def numeric(rows: int, terms: int = 20, seed: int = 0) -> tuple[pd.DataFrame, dict[str, float]]:
+    """Correlated normal columns, and target means that lie 0.1 standard deviations off, in alternate directions."""
+    random = np.random.default_rng(seed)
+    columns = random.standard_normal((terms, rows))
+    shared = 0.5 * random.standard_normal(rows)
+    for column in columns:
+        column *= 0.75**0.5
+        column += shared
+    frame = pd.DataFrame(columns.T, columns=[f"x{j}" for j in range(terms)], copy=False)
+    return frame, {name: 0.1 * (-1) ** j for j, name in enumerate(frame)}
+
+
+def nonresponse(rows: int, terms: int = 20) -> pd.DataFrame:
+    """The same columns, with a logistic response that leaves about 60% of the rows."""
+    frame, shift = numeric(rows, terms)
+    score = 0.5 + 2 * frame.to_numpy() @ np.array(list(shift.values()))
+    return frame.assign(responded=np.random.default_rng(1).logistic(size=rows) < score)
+
+
+def factors(rows: int) -> tuple[pd.DataFrame, dict[str, dict[int, float]]]:
+    """Eight correlated integer factors with equal shares, and target percentages up to 30% above or below those."""
+    from scipy.special import ndtr
+
+    frame, _ = numeric(rows, len(LEVELS))
+    margins = {}
+    for name, count in zip(frame, LEVELS, strict=True):
+        frame[name] = 1 + (ndtr(frame[name]) * count).astype(int)
+        margins[name] = dict(enumerate((np.linspace(0.7, 1.3, count) * 100 / count).tolist(), 1))
+    return frame, margins
+
+
+def race(
+    contenders: dict[str, Callable[[], Any]], rounds: int = 5, budget: float = 10
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """Each contender's best time and its answer. They take turns, and a slow one stops once it is over budget."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    answers = {}
+    for _ in range(rounds):
+        for name, run in contenders.items():
+            if sum(times[name]) < budget:
+                gc.collect()
+                started = time.perf_counter()
+                answers[name] = run()
+                times[name].append(time.perf_counter() - started)
+    return {name: min(found) for name, found in times.items()}, answers

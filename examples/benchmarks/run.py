@@ -1,0 +1,233 @@
+"""balweights beside its peers: python examples/benchmarks/run.py [--threads N] [names of the parts to run]
+
+Every time is from a pandas frame to weights, and the best of several. The peers come with the `bench` extra.
+"""
+
+import argparse
+import os
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import peers
+import problems
+import scipy.linalg  # noqa: F401  (loaded now so that the thread limit reaches its BLAS too)
+from problems import race
+from threadpoolctl import threadpool_limits
+
+import balweights as bw
+
+SCHEMES = {"SBW": bw.SBW(), "entropy": bw.Entropy()}
+
+
+class Row(NamedTuple):
+    work: str
+    measure: str
+    found: float
+    goal: float
+    least: bool  # whether the goal is a least value or a most
+    note: str
+
+    def __str__(self) -> str:
+        met = self.found >= self.goal if self.least else self.found <= self.goal
+        verdict = "not run" if np.isnan(self.found) else "met" if met else "MISSED"
+        goal = f"{'≥' if self.least else '≤'} {self.goal:g}"
+        return f"| {self.work} | {self.measure} | {self.found:.3g} | {goal} | {verdict} | {self.note} |"
+
+
+def fit(frame: pd.DataFrame, scheme: Any, **target: Any) -> pd.Series:
+    return bw.weigh(bw.population(frame, **target), scheme).weights
+
+
+def against(
+    work: str, ours: Callable[[], Any], others: dict[str, tuple[Callable[[], Any], float]], **options: Any
+) -> Iterator[Row]:
+    """Our speed over each peer's. A peer counts only if its weights are ours, to 1% of the mean weight."""
+    present = {name: run for name, (run, _) in others.items() if peers.available(name.split()[0])}
+    times, answers = race({"ours": ours, **present}, **options)
+    for name, (_, goal) in others.items():
+        if name not in present:
+            yield Row(work, f"times faster than {name}", np.nan, goal, True, "it cannot be imported here")
+            continue
+        ours_found, theirs = (np.asarray(answers[key]) / np.mean(answers[key]) for key in ("ours", name))
+        difference = np.abs(ours_found - theirs).max()
+        note = f"{times['ours']:.3g} s against {times[name]:.3g} s; weights differ by {difference:.0e}"
+        yield Row(
+            work,
+            f"times faster than {name}",
+            times[name] / times["ours"] if difference < 0.01 else np.nan,
+            goal,
+            True,
+            note,
+        )
+
+
+def multiple(
+    work: str, run: Callable[[], Any], unit: str, reference: Callable[[], Any], goal: float, **options: Any
+) -> Row:
+    times, _ = race({"work": run, "unit": reference}, **options)
+    return Row(
+        work,
+        f"times {unit}",
+        times["work"] / times["unit"],
+        goal,
+        False,
+        f"{times['work']:.3g} s against {times['unit']:.3g} s",
+    )
+
+
+def million() -> Iterator[Row]:
+    frame, means = problems.numeric(1_000_000)
+    matrix = np.ascontiguousarray(frame)
+    for name, scheme in SCHEMES.items():
+        work, ours = f"{name}, 1,000,000 × 20", partial(fit, frame, scheme, means=means)
+        others = {
+            peer.__name__: (partial(peer, frame, means, name == "entropy"), 3.0)
+            for peer in (peers.empirical_calibration, peers.weightpipe)
+        }
+        yield from against(work, ours, others)
+        yield multiple(work, ours, "one XᵀX", lambda: matrix.T @ matrix, 12)
+
+
+def raking() -> Iterator[Row]:
+    frame, margins = problems.factors(1_000_000)
+    others = {
+        peer.__name__: (partial(peer, frame, margins), goal)
+        for peer, goal in ((peers.weightipy, 6.0), (peers.rimpy, 2.0))
+    }
+    yield from against(
+        "raking, 1,000,000 × 8 margins", partial(fit, frame, bw.Raking(), margins=margins), others
+    )
+
+
+def curve() -> Iterator[Row]:
+    frame, means = problems.numeric(100_000)
+    for name, scheme in SCHEMES.items():
+        yield multiple(
+            f"50-point curve, {name}, 100,000 × 20",
+            lambda s=scheme: (
+                bw.tradeoff(bw.population(frame, means=means), s, deltas=np.linspace(0, 0.1, 50)).table
+            ),
+            "one fit",
+            partial(fit, frame, scheme, means=means),
+            15,
+        )
+
+
+def bootstrap() -> Iterator[Row]:
+    frame, means = problems.numeric(100_000)
+    for name, scheme in SCHEMES.items():
+        yield multiple(
+            f"200 replicates, {name}, 100,000 × 20",
+            lambda s=scheme: bw.weigh(bw.population(frame, means=means), s).replicates(
+                "bootstrap", 200, 0, jobs=1
+            ),
+            "one fit",
+            partial(fit, frame, scheme, means=means),
+            100,
+        )
+
+
+def dbw() -> Iterator[Row]:
+    frame = problems.nonresponse(100_000)
+
+    def run(scheme: Any) -> pd.Series:
+        return bw.weigh(bw.nonresponse(frame, list(frame)[:-1], responded="responded"), scheme).weights
+
+    yield multiple(
+        "DBW, 100,000 × 20", partial(run, bw.DBW()), "one entropy fit", partial(run, bw.Entropy()), 15
+    )
+
+
+def small() -> Iterator[Row]:
+    frame, means = problems.numeric(1_000, 4)
+    for name, scheme in SCHEMES.items():
+        other = partial(peers.plain_cvxpy, frame, means, name == "entropy", None)
+        yield from against(
+            f"{name}, 1,000 × 4", partial(fit, frame, scheme, means=means), {"cvxpy": (other, 2)}, rounds=20
+        )
+
+
+def conic() -> Iterator[Row]:
+    frame, means = problems.numeric(50_000)
+    for (name, scheme), goal in zip(SCHEMES.items(), (30, 200), strict=True):
+        other = partial(peers.plain_cvxpy, frame, means, name == "entropy", "CLARABEL")
+        yield from against(
+            f"{name}, 50,000 × 20",
+            partial(fit, frame, scheme, means=means),
+            {"cvxpy with Clarabel": (other, goal)},
+        )
+
+
+def cells() -> Iterator[Row]:
+    plain, means = problems.numeric(100_000)
+    random, ten = np.random.default_rng(2), dict(list(means.items())[:10])
+    frame = plain[list(ten)].assign(a=random.integers(40, size=100_000), b=random.integers(50, size=100_000))
+    shares = random.dirichlet(np.full(2_000, 50))
+    margins = {("a", "b"): {(cell // 50, cell % 50): share for cell, share in enumerate(shares)}}
+    for name, scheme in SCHEMES.items():
+        work, run = (
+            f"{name}, 100,000 rows, 2,000 cells + 10 terms",
+            partial(fit, frame, scheme, margins=margins, means=ten),
+        )
+        yield multiple(work, run, "the 100,000 × 20 fit", partial(fit, plain, scheme, means=means), 30)
+        yield Row(work, "peak memory over a dense matrix", peak(run) / (8 * 100_000 * 2_010), 0.1, False, "")
+
+
+def scaling() -> Iterator[Row]:
+    for rows in (100_000, 1_000_000):
+        (few, means), (many, _) = problems.numeric(rows), problems.numeric(10 * rows)
+        for name, scheme in SCHEMES.items():
+            work, run = f"{name}, {10 * rows:,} × 20", partial(fit, many, scheme, means=means)
+            yield multiple(work, run, "a tenth of the rows", partial(fit, few, scheme, means=means), 13)
+            yield Row(work, "peak memory over the input", peak(run) / (8 * many.size), 2.5, False, "")
+
+
+def diagnosis() -> Iterator[Row]:
+    frame, means = problems.numeric(100_000)
+
+    def explain() -> None:
+        try:
+            fit(frame, bw.SBW(bounds=(0.7, 1.3)), means=means)
+        except bw.InfeasibleError:
+            return
+        raise AssertionError("The problem should be infeasible.")
+
+    yield multiple(
+        "explaining a conflict, 100,000 × 20",
+        explain,
+        "one fit",
+        partial(fit, frame, bw.SBW(), means=means),
+        np.inf,
+        rounds=2,
+    )
+
+
+def peak(run: Callable[[], Any]) -> int:
+    """The most memory that a run adds to what was in use before it, in bytes."""
+    tracemalloc.start()
+    run()
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return most
+
+
+PARTS = {
+    part.__name__: part
+    for part in (million, raking, curve, bootstrap, dbw, small, conic, cells, scaling, diagnosis)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--threads", type=int, default=1)
+    arguments = parser.parse_args()
+    os.environ["RAYON_NUM_THREADS"] = str(arguments.threads)  # for rimpy and Clarabel
+    print("| work | measure | found | goal | verdict | detail |\n|---|---|---|---|---|---|")
+    with threadpool_limits(arguments.threads):
+        for name in arguments.parts or PARTS:
+            for row in PARTS[name]():
+                print(row, flush=True)
