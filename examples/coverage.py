@@ -144,7 +144,7 @@ def main() -> None:
     with warnings.catch_warnings(action="ignore", category=bw.WeightingWarning):
         lines = {name: coverage(partial(kang_schafer, scheme), count) for name, scheme in SCHEMES.items()} | {
             "clusters, nonresponse, raking": coverage(chain, count),
-            "profile empirical likelihood": coverage(profile, count),
+            "profile empirical likelihood": coverage(profile, max(2, count // 2)),
             "three patterns of missing outcomes": coverage(patterns, count),
             "missing covariate's slope": coverage(missing_covariate, count, "m"),
         }

@@ -2,7 +2,7 @@
 
 IPW(k) has a response model of degree k, RMI(l) imputes from a regression of degree l, and DR(k,l) has both.
 "DR trunc" raises probabilities to 0.05. The paper calls it DR(4,4), but its figures are those of DR(4,1).
-A BCa interval refits every resample and a jackknife, so that table runs a fifth of the replications.
+A BCa interval refits every resample and a jackknife, so that table runs 5% of the replications.
 """
 
 import warnings
@@ -99,11 +99,11 @@ def tables(resamples: int) -> list[Table]:
                     name,
                     partial(interval, name, resamples),
                     figures,
-                    {} if name == "RMI(1)" else {"length": "a known gap"},
+                    {} if name == "RMI(1)" else {"length": "unexplained"},
                 )
                 for name, figures in INTERVALS.items()
             ],
-            share=0.2,
+            share=0.05,
         ),
     ]
 

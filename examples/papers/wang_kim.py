@@ -1,7 +1,7 @@
 """Wang and Kim: information projection.
 
 Study one has only box plots, so its cells are reference values from a separate implementation, and its
-claims are the paper's. In study two, SCAD is dear, and runs half the replications.
+claims are the paper's. These fits are dear, so the tables run half the replications, and SCAD a fifth.
 """
 
 from functools import partial
@@ -57,7 +57,7 @@ VARIANCES = {  # all terms, SCAD
 }
 MISPRINT = {"variance": "copied from OR3"}
 ASIDE = {
-    ("OR3", "RM4", "SCAD"): {"estimated": "a known gap"},
+    ("OR3", "RM4", "SCAD"): {"estimated": "unexplained"},
     ("OR4", "RM4", "all"): MISPRINT,
     ("OR4", "RM4", "SCAD"): MISPRINT,
 }
@@ -73,6 +73,7 @@ TABLES = [
         ],
         count=300,
         source="reference",
+        share=0.5,
     ),
     *(
         Table(
@@ -89,7 +90,7 @@ TABLES = [
             ],
             share=share,
         )
-        for at, (terms, select, share) in enumerate([("all", None, 1), ("SCAD", "y", 0.5)])
+        for at, (terms, select, share) in enumerate([("all", None, 0.5), ("SCAD", "y", 0.2)])
     ),
 ]
 
