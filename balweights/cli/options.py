@@ -9,22 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from balweights.errors import InputError
-
-# The names that --scheme takes, besides the classes' own.
-SCHEMES = {
-    "sbw": "SBW",
-    "entropy": "Entropy",
-    "raking": "Raking",
-    "greg": "GREG",
-    "logit": "LogitCalibration",
-    "el": "EmpiricalLikelihood",
-    "projection": "InformationProjection",
-    "calibrated": "Calibrated",
-    "logistic": "Logistic",
-    "cbps": "CBPS",
-    "dbw": "DBW",
-    "nawt": "NAWT",
-}
+from balweights.schemes.names import SHORT_NAMES
 
 
 def flag(name: str) -> str:
@@ -121,7 +106,7 @@ class StudyOptions(Group):
 
 @dataclass(frozen=True)
 class SchemeOptions(Group):
-    scheme: Annotated[Words, how("NAME", f"{', '.join(SCHEMES).replace('sbw', 'sbw (default)')}.")] = None
+    scheme: Annotated[Words, how("NAME", f"{', '.join(SHORT_NAMES).replace('sbw', 'sbw (default)')}.")] = None
     delta: Annotated[
         Word, how("X", "The imbalance allowed in each term: 0 (default), a number, or auto.")
     ] = None

@@ -6,11 +6,12 @@ from typing import Any
 
 import balweights as bw
 from balweights.cli import terminal
-from balweights.cli.options import SCHEMES, SchemeOptions, StudyOptions, items, number_or_word
+from balweights.cli.options import SchemeOptions, StudyOptions, items, number_or_word
 from balweights.cli.sources import File, Folder, located
 from balweights.data import files
 from balweights.data.frames import lookup
 from balweights.errors import InputError, choose
+from balweights.schemes.names import SHORT_NAMES
 from balweights.schemes.scheme import Scheme
 from balweights.studies.study import Study
 
@@ -20,8 +21,8 @@ Kind = type[Scheme]
 
 
 def kind_of(name: str) -> Kind:
-    by_class = {kind.lower(): short for short, kind in SCHEMES.items()}
-    return getattr(bw, SCHEMES[choose("--scheme", by_class.get(name.lower(), name), SCHEMES)])
+    by_class = {kind.lower(): short for short, kind in SHORT_NAMES.items()}
+    return getattr(bw, SHORT_NAMES[choose("--scheme", by_class.get(name.lower(), name), SHORT_NAMES)])
 
 
 def settings_of(kind: Any) -> dict[str, str]:
@@ -111,6 +112,6 @@ class Steps:
         """Refuse a setting that none of these schemes takes."""
         for name in SETTINGS:
             if not any(name in settings_of(kind) for kind in kinds):
-                takers = ", ".join(short for short in SCHEMES if name in settings_of(kind_of(short)))
+                takers = ", ".join(short for short in SHORT_NAMES if name in settings_of(kind_of(short)))
                 chosen = " or ".join(dict.fromkeys(kind.__name__ for kind in kinds))
                 self.options.refuse(f"has no use with {chosen}. It goes with --scheme {takers}", name)

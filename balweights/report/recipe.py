@@ -9,21 +9,10 @@ from typing import Any
 
 from balweights.schemes.design import Design, ProgramScheme
 from balweights.schemes.entropy import Entropy
+from balweights.schemes.names import SHORT_NAMES
 from balweights.schemes.step import Step
 
-SCHEMES = {
-    "SBW": "sbw",
-    "Entropy": "entropy",
-    "GREG": "greg",
-    "LogitCalibration": "logit",
-    "EmpiricalLikelihood": "el",
-    "InformationProjection": "projection",
-    "Calibrated": "calibrated",
-    "Logistic": "logistic",
-    "CBPS": "cbps",
-    "DBW": "dbw",
-    "NAWT": "nawt",
-}
+SCHEMES = {kind: short for short, kind in SHORT_NAMES.items()}
 SCHEME_OPTIONS = {"delta": "delta", "lasso": "delta", "ridge": "ridge", "alpha": "alpha", "trim": "trim"}
 COLUMNS = (
     "observed",

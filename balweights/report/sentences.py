@@ -67,9 +67,8 @@ def cost(fit: "Fit") -> str:
     """The effective sample size that is left, and what that means for standard errors."""
     rows = int(fit.groups["rows"].sum())
     wider = math.sqrt(fit.design_effect) - 1
-    errors = (
-        "barely widens standard errors" if wider < 0.005 else f"widens standard errors by about {wider:.0%}"
-    )
+    extent = f"by about {wider:.0%}" if wider < 1 else f"about {number(round(wider + 1, 1))}-fold"
+    errors = "barely widens standard errors" if wider < 0.005 else f"widens standard errors {extent}"
     return (
         f"The {counted(rows, 'weighted row')} have an effective sample size of {number(fit.ess)} "
         f"({fit.ess / rows:.1%}). Against equal weights, that {errors} for an outcome unrelated to the "

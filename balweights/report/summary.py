@@ -120,7 +120,7 @@ def _parts(fit: "Fit") -> Iterator[Table]:
     headers = ["rows", "ESS", "CV", "largest weight"]
     if len(groups := fit.groups[["rows", "ess", "cv", "max_weight"]]) > 1:
         yield Table("Arms", ["arm", *headers], [cells(*row) for row in groups.itertuples()])
-    if len(steps := [type(fit)(step) for step in fit._step.chain]) > 1:
+    if len(steps := fit._chain) > 1:
         rows = [cells(s.study.kind, s.groups["rows"].sum(), s.ess, s.cv, s.max_weight) for s in steps]
         yield Table("Steps", ["after", *headers], rows)
 

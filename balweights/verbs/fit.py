@@ -240,6 +240,10 @@ class Fit(Estimators, Displayed):
 
         return write_fit(self, path, outcome)
 
+    @property
+    def _chain(self) -> "list[Fit]":
+        return [Fit(step) for step in self._step.chain]
+
     def _headline(self, outcome: Any) -> Estimate:
         """The estimate that tables and reports show for an outcome."""
         return self.effect(outcome) if self.study.arms else self.mean(outcome)
