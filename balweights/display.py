@@ -31,6 +31,4 @@ def progress(items: Iterable[Item], total: int | None, label: str) -> Iterator[I
             from rich.console import Console
             from rich.progress import track
 
-            yield from track(
-                items, label, total, completed=done, console=Console(stderr=True), transient=True
-            )
+            yield from track(items, label, total, completed=done, console=Console(stderr=True), transient=True)

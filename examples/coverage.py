@@ -60,12 +60,9 @@ def raked(seed: int) -> bw.Fit:
     sizes = np.bincount(people["cluster"])
     drawn = (rng.integers(CLUSTERS, size=(STRATA, DRAWN)) + CLUSTERS * np.arange(STRATA)[:, None]).ravel()
     first = np.cumsum(sizes) - sizes
-    data = people.iloc[
-        np.concatenate([first[c] + rng.choice(sizes[c], PEOPLE, replace=False) for c in drawn])
-    ]
+    data = people.iloc[np.concatenate([first[c] + rng.choice(sizes[c], PEOPLE, replace=False) for c in drawn])]
     data = data.reset_index(drop=True).assign(
-        draw=np.repeat(np.arange(len(drawn)), PEOPLE),
-        base=np.repeat(CLUSTERS / DRAWN * sizes[drawn] / PEOPLE, PEOPLE),
+        draw=np.repeat(np.arange(len(drawn)), PEOPLE), base=np.repeat(CLUSTERS / DRAWN * sizes[drawn] / PEOPLE, PEOPLE)
     )
     data["y"] = data["y"].where(rng.random(len(data)) < expit(0.4 + 0.6 * data["age"] + 0.5 * data["female"]))
     study = bw.nonresponse(
@@ -93,12 +90,8 @@ def patterns(seed: int) -> Trial:
     y2 = 1 + (x + y1) / 2 + second
     chances = softmax([0 * x, -1 + 0.3 * x + 0.3 * y1, -1 - 0.5 * x], axis=0)
     lacking = (rng.random(1000) > chances.cumsum(axis=0)).sum(axis=0)
-    data = pd.DataFrame(
-        {"x": x, "y1": np.where(lacking < 2, y1, np.nan), "y2": np.where(lacking < 1, y2, np.nan)}
-    )
-    return bw.weigh(bw.nonresponse(data, ["x"], observed=["y1", "y2"]), bw.InformationProjection()).mean(
-        "y2"
-    ), 1.5
+    data = pd.DataFrame({"x": x, "y1": np.where(lacking < 2, y1, np.nan), "y2": np.where(lacking < 1, y2, np.nan)})
+    return bw.weigh(bw.nonresponse(data, ["x"], observed=["y1", "y2"]), bw.InformationProjection()).mean("y2"), 1.5
 
 
 def missing_covariate(seed: int) -> Trial:

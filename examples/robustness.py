@@ -39,11 +39,7 @@ def draw(seed: int, feasible: bool, kind: Any = None) -> Problem:
     """Targets that some weights reach with `room` to spare, or that lie `room` beyond what any weights reach."""
     random = np.random.default_rng([seed, feasible])
     kind = kind or KINDS[random.integers(len(KINDS))]
-    rows, width, room = (
-        int(random.integers(20, 200)),
-        int(random.integers(1, 7)),
-        10 ** random.uniform(-5, -0.3),
-    )
+    rows, width, room = (int(random.integers(20, 200)), int(random.integers(1, 7)), 10 ** random.uniform(-5, -0.3))
     shapes = (
         random.normal,
         random.lognormal,

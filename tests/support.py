@@ -34,8 +34,5 @@ def survey(n=400, seed=0):
 
 def assert_weights(found, expected, within):
     """The largest difference is at most `within` times the mean weight."""
-    found, expected = (
-        np.asarray(getattr(found, "weights", found)),
-        np.asarray(getattr(expected, "weights", expected)),
-    )
+    found, expected = (np.asarray(getattr(found, "weights", found)), np.asarray(getattr(expected, "weights", expected)))
     assert np.abs(found - expected).max() <= within * np.abs(expected[expected != 0]).mean()

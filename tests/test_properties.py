@@ -38,9 +38,7 @@ def test_an_infeasible_study_is_refused_with_a_delta_that_works(kind, seed):
     with pytest.raises(bw.InfeasibleError) as caught:
         bw.weigh(problem.study, problem.scheme)
     assert caught.value.conflicts
-    assert bw.weigh(
-        problem.study, problem.scheme.with_delta(problem.study, caught.value.min_delta)
-    ).certificate.ok
+    assert bw.weigh(problem.study, problem.scheme.with_delta(problem.study, caught.value.min_delta)).certificate.ok
 
 
 def test_the_long_run_against_clarabel_in_brief():
@@ -48,17 +46,13 @@ def test_the_long_run_against_clarabel_in_brief():
 
 
 def scheme_of(kind):
-    return {
-        bw.LogitCalibration: lambda: kind((0.05, 9)),
-        bw.DBW: lambda: kind(0.05),
-        bw.NAWT: lambda: kind(1),
-    }.get(kind, kind)()
+    return {bw.LogitCalibration: lambda: kind((0.05, 9)), bw.DBW: lambda: kind(0.05), bw.NAWT: lambda: kind(1)}.get(
+        kind, kind
+    )()
 
 
 def weights(frame, kind, formula="x + z + f", **options):
-    return bw.weigh(
-        bw.nonresponse(frame, formula, responded="r", base_weights="d", **options), scheme_of(kind)
-    ).weights
+    return bw.weigh(bw.nonresponse(frame, formula, responded="r", base_weights="d", **options), scheme_of(kind)).weights
 
 
 @pytest.mark.parametrize("kind", SCHEMES)
@@ -74,9 +68,7 @@ def test_weights_depend_on_nothing_that_should_not_matter(kind, seed, unit, orig
         assert_weights(weights(frame.assign(again=frame["z"]), kind, "x + z + f + again"), expected, 1e-7)
     # A standard deviation counts rows in its n − 1, so this holds exactly in raw units.
     twice = weights(pd.concat([frame, frame[:50]]), kind, scale="raw").groupby(level=0).sum()
-    assert_weights(
-        twice, weights(frame.assign(d=frame["d"] * (1 + (frame.index < 50))), kind, scale="raw"), 1e-7
-    )
+    assert_weights(twice, weights(frame.assign(d=frame["d"] * (1 + (frame.index < 50))), kind, scale="raw"), 1e-7)
 
 
 @quick(25)
@@ -85,7 +77,5 @@ def test_the_objective_is_convex_and_never_rises_with_delta(seed):
     problem = draw(seed, True)
     field = "lasso" if isinstance(problem.scheme, bw.Calibrated) else "delta"
     deltas = getattr(problem.scheme, field) + np.linspace(0, 0.6, 7)
-    values = np.array(
-        [bw.weigh(problem.study, replace(problem.scheme, **{field: d})).objective for d in deltas]
-    )
+    values = np.array([bw.weigh(problem.study, replace(problem.scheme, **{field: d})).objective for d in deltas])
     assert np.diff(values).max() <= 1e-9 and np.diff(values, 2).min() >= -1e-9

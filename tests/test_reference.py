@@ -15,11 +15,7 @@ import balweights as bw
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "reference"
 pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the reference files are absent")
-CASES = (
-    {case["name"]: case for case in json.loads((FOLDER / "cases.json").read_text())}
-    if FOLDER.is_dir()
-    else {}
-)
+CASES = {case["name"]: case for case in json.loads((FOLDER / "cases.json").read_text())} if FOLDER.is_dir() else {}
 
 
 def named(*words, without=()):
@@ -42,11 +38,7 @@ def observational(case, **options):
         frame["white"] = 1 - frame["black"] - frame["hispan"]
     estimand = case["settings"]["estimand"]
     if estimand in ("ATT", "ATE"):
-        return (
-            frame,
-            bw.treatment(frame, case["columns"], treated=indicator, estimand=estimand, **options),
-            indicator,
-        )
+        return (frame, bw.treatment(frame, case["columns"], treated=indicator, estimand=estimand, **options), indicator)
     return frame, bw.nonresponse(frame, case["columns"], responded=indicator, **options), indicator
 
 
@@ -55,9 +47,7 @@ def weight_error(case, frame, fit, indicator):
     errors = []
     table = frame.assign(ours=fit.weights, theirs=expected_weights(case, frame))
     for _, group in table[table.groupby(indicator)["theirs"].transform("sum") > 0].groupby(indicator):
-        errors.append(
-            np.abs(group["ours"] / group["ours"].mean() - group["theirs"] / group["theirs"].mean()).max()
-        )
+        errors.append(np.abs(group["ours"] / group["ours"].mean() - group["theirs"] / group["theirs"].mean()).max())
     return max(errors)
 
 
@@ -69,30 +59,19 @@ def estimate(case, fit, **options):
 def test_sbw(name):
     case = CASES[name]
     settings, expected = case["settings"], case["expected"]
-    frame, study, indicator = observational(
-        case, scale={"group": "sample", "target": "target"}[settings["bal_std"]]
-    )
+    frame, study, indicator = observational(case, scale={"group": "sample", "target": "target"}[settings["bal_std"]])
     fit = bw.weigh(study, bw.SBW(settings["bal_tol"]))
-    if (
-        name == "lalonde_att_sbw_group_0"
-    ):  # sbw misses its own constraints here; optweight's answer is tested below.
+    if name == "lalonde_att_sbw_group_0":  # sbw misses its own constraints here; optweight's answer is tested below.
         weights = expected_weights(case, frame)[frame["treat"] == 0]
         reached = weights @ frame.loc[frame["treat"] == 0, case["columns"]] / weights.sum()
-        assert (
-            (abs(reached - fit.balance["target"]) / fit.balance["scale"]).max()
-            > 1e-3
-            > 1e-9
-            > fit.max_imbalance
-        )
+        assert (abs(reached - fit.balance["target"]) / fit.balance["scale"]).max() > 1e-3 > 1e-9 > fit.max_imbalance
         assert fit.ess == approx(expected["ess_control"], rel=1e-2)
         return
     assert weight_error(case, frame, fit, indicator) < 1e-6
     assert estimate(case, fit).value == approx(expected["estimate"], rel=1e-8)
     if len(fit.groups) == 1:
         prices = (
-            -pd.DataFrame(expected["shadow_prices"]).sum(axis=1)
-            * fit.balance["scale"]
-            * fit.groups["rows"].iloc[0]
+            -pd.DataFrame(expected["shadow_prices"]).sum(axis=1) * fit.balance["scale"] * fit.groups["rows"].iloc[0]
         )
         assert fit.duals["shadow_price"].to_dict() == approx(prices.to_dict(), rel=1e-6, abs=1e-9)
 
@@ -128,9 +107,7 @@ def test_weightit_and_ebal(name):
     )
     coefficients = expected["logit_coefficients"]
     if "treated" in coefficients:
-        assert fit.coefficients.filter(like="1/").to_numpy() == approx(
-            list(coefficients["treated"].values()), rel=1e-5
-        )
+        assert fit.coefficients.filter(like="1/").to_numpy() == approx(list(coefficients["treated"].values()), rel=1e-5)
     else:
         assert fit.coefficients.to_numpy() == approx(
             list(coefficients.get("respondents", coefficients).values()), rel=1e-5
@@ -183,9 +160,7 @@ def test_nawt(name):
 def test_cobalt_balance_table():
     case = CASES["lalonde_att_logistic_ipw"]
     table = bw.weigh(observational(case)[1], bw.Logistic()).balance.loc[["age", "educ", "re74", "re75"]]
-    expected = pd.DataFrame(CASES["lalonde_balance_table"]["expected"]["treated_sd_binary_raw"]).loc[
-        table.index
-    ]
+    expected = pd.DataFrame(CASES["lalonde_balance_table"]["expected"]["treated_sd_binary_raw"]).loc[table.index]
     assert -table[["imbalance_before", "imbalance"]].to_numpy() == approx(expected.to_numpy(), rel=1e-7)
 
 
@@ -205,9 +180,7 @@ def calibrated(case, fpc):
     totals = {v: total for v, total in known["totals"].items() if v in case["columns"]}
     bounds = bw.Bounds(*settings["ratio_bounds"], relative_to="base") if "ratio_bounds" in settings else None
     scheme = bw.LogitCalibration if "logit" in name else bw.Raking if "rak" in name else bw.GREG
-    return frame, bw.weigh(
-        bw.population(frame, margins=margins, totals=totals, **design), scheme(bounds=bounds)
-    )
+    return frame, bw.weigh(bw.population(frame, margins=margins, totals=totals, **design), scheme(bounds=bounds))
 
 
 @pytest.mark.parametrize("fpc", [True, False])

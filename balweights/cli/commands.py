@@ -57,11 +57,7 @@ def weigh(
         if method:
             steps.first.require_memory("--replicates")
         terminal.status("Weighting ...")
-        fit, replicates, errors = (
-            bw.weigh(*steps.only(), solver=options.solver),
-            None,
-            variance.given("lonely"),
-        )
+        fit, replicates, errors = (bw.weigh(*steps.only(), solver=options.solver), None, variance.given("lonely"))
         if method:
             terminal.status()
             failure = "drop" if variance.drop_failed else "error"
@@ -125,9 +121,7 @@ def tradeoff(
         if moved.caps:
             chosen = options.bounds is not None and options.bounds[1] < math.inf
         else:
-            chosen = not moved.terms and bool(
-                options.given("ridge" if isinstance(scheme, bw.DBW) else "delta")
-            )
+            chosen = not moved.terms and bool(options.given("ridge" if isinstance(scheme, bw.DBW) else "delta"))
         if chosen:
             moved.refuse("chooses a point, and so does a value for what the curve moves. Give one", "ess")
         outputs.check(asked, weights=chosen or moved.ess is not None)
@@ -161,9 +155,7 @@ def _values(name: str, given: list[str]) -> Any:
     return values
 
 
-def compare(
-    asked: StudyOptions, options: SchemeOptions, outcome: str | None, out: str | None, json: bool
-) -> None:
+def compare(asked: StudyOptions, options: SchemeOptions, outcome: str | None, out: str | None, json: bool) -> None:
     with sources.opened(asked.data, asked.scheduler) as source:
         outputs = Outputs(WeightOptions(out), source)
         outputs.check(asked, weights=False)

@@ -50,9 +50,7 @@ class Group:
 class StudyOptions(Group):
     data: Annotated[
         str,
-        typer.Argument(
-            metavar="DATA", help="A CSV, Excel, Parquet, SPSS or Stata file, a Parquet folder, or nhefs."
-        ),
+        typer.Argument(metavar="DATA", help="A CSV, Excel, Parquet, SPSS or Stata file, a Parquet folder, or nhefs."),
     ]
     formula: Annotated[Word, who("TERMS", 'What to balance: "age + C(region)". It runs as code.')] = None
     responded: Annotated[Word, who("COL", "A yes/no column: who responded.")] = None
@@ -107,12 +105,10 @@ class StudyOptions(Group):
 @dataclass(frozen=True)
 class SchemeOptions(Group):
     scheme: Annotated[Words, how("NAME", f"{', '.join(SHORT_NAMES).replace('sbw', 'sbw (default)')}.")] = None
-    delta: Annotated[
-        Word, how("X", "The imbalance allowed in each term: 0 (default), a number, or auto.")
-    ] = None
-    bounds: Annotated[
-        tuple[float, float] | None, how("LO HI", "Limits on a weight over its rescaled base weight.")
-    ] = None
+    delta: Annotated[Word, how("X", "The imbalance allowed in each term: 0 (default), a number, or auto.")] = None
+    bounds: Annotated[tuple[float, float] | None, how("LO HI", "Limits on a weight over its rescaled base weight.")] = (
+        None
+    )
     ridge: Annotated[Word, how("X", "The penalty of calibrated or dbw; for dbw also auto or kernel.")] = None
     alpha: Annotated[Word, how("X", "The power of nawt: 2 (default), a number, or auto.")] = None
     trim: Annotated[float | None, how("P", "The percentile at which logistic caps its weights.")] = None
@@ -136,9 +132,9 @@ class VarianceOptions(Group):
     n_replicates: Annotated[int | None, errors("N", "How many replicates.")] = None
     seed: Annotated[int | None, errors("N", "For random replicates: 0 by default.")] = None
     fay: Annotated[float | None, errors("X", "Fay's factor, for brr.")] = None
-    drop_failed: Annotated[
-        bool, switch("Estimates", "--drop-failed", "Leave out replicates that have no weights.")
-    ] = False
+    drop_failed: Annotated[bool, switch("Estimates", "--drop-failed", "Leave out replicates that have no weights.")] = (
+        False
+    )
 
     def __post_init__(self) -> None:
         if self.replicates is None:

@@ -72,9 +72,7 @@ class Expansion:
         if any(isinstance(parts[0], Factor) for parts in atoms):
             # A 0/1 column crossed with a factor stands for the cells of both its values.
             atoms = [
-                [self._factor(str(atom.name), self.frame[atom.name])]
-                if self._is_binary(atom, parts)
-                else parts
+                [self._factor(str(atom.name), self.frame[atom.name])] if self._is_binary(atom, parts) else parts
                 for atom, parts in zip(term, atoms, strict=True)
             ]
         variable = ":".join(parts[0].variable for parts in atoms)
@@ -176,9 +174,7 @@ class Expansion:
             column = pd.Series(getattr(piece, "array", piece), index=self.frame.index, name=name)
             if not values.is_numeric(column):
                 return [self._factor(name, column)]
-            made.append(
-                centered(text, name, values.finite(column, "Change the term so that it is defined there."))
-            )
+            made.append(centered(text, name, values.finite(column, "Change the term so that it is defined there.")))
         return made
 
 

@@ -62,8 +62,7 @@ def _parse(text: str, _limit: int) -> Formula:
 
     try:
         tokens = [
-            token.token if token.kind.value in ("operator", "context", "value") else "x"
-            for token in tokenize(text)
+            token.token if token.kind.value in ("operator", "context", "value") else "x" for token in tokenize(text)
         ]
         _check(text, tokens)
         terms = list(formulaic.Formula(text))
@@ -114,9 +113,7 @@ def _check(text: str, tokens: list[str]) -> None:
                         f"x. For the power, write I(x**{power})."
                     )
                 # The parser forms every ordered choice of the terms before it drops the repeats.
-                limits.EXPANSION.check(
-                    min(math.exp(min(int(power) * math.log(count), 60)) / 100, 1e18), *refusal
-                )
+                limits.EXPANSION.check(min(math.exp(min(int(power) * math.log(count), 60)) / 100, 1e18), *refusal)
                 count, at = sum(math.comb(int(count), n + 1) for n in range(int(power))), at + 2
             if operator[0] in "+-":
                 total, product = total + product, count
@@ -129,9 +126,7 @@ def _check(text: str, tokens: list[str]) -> None:
     size(0)
 
 
-def evaluate(
-    atom: Atom, columns: dict[Hashable, Any], functions: dict[str, Any], known: Iterable[Hashable]
-) -> Any:
+def evaluate(atom: Atom, columns: dict[Hashable, Any], functions: dict[str, Any], known: Iterable[Hashable]) -> Any:
     """The value of an expression, with NumPy as `np` and formulaic's transforms at hand."""
     import pandas as pd
     from formulaic.transforms import TRANSFORMS

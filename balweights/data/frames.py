@@ -48,9 +48,7 @@ def suggestion(name: object, known: Iterable[object], kind: str) -> str:
 
 def lookup(frame: pd.DataFrame, name: Hashable, where: str = "data") -> pd.Series:
     if name not in frame.columns:
-        raise InputError(
-            f"There is no column {name!r} in the {where}. {suggestion(name, frame.columns, 'columns')}"
-        )
+        raise InputError(f"There is no column {name!r} in the {where}. {suggestion(name, frame.columns, 'columns')}")
     if problem := frame.attrs.get("problems", {}).get(name):
         raise InputError(problem)
     return frame[name]

@@ -121,9 +121,7 @@ def population_size(margins: list[Margin], rows: int) -> float | None:
     if slip or max(counts) > min(counts) * 1.001:
         problem = "The margins disagree about the population's size"
     elif counts[0] < rows:
-        problem = (
-            f"The margins are neither shares (summing to 1 or 100) nor counts (at least the {rows:,} rows)"
-        )
+        problem = f"The margins are neither shares (summing to 1 or 100) nor counts (at least the {rows:,} rows)"
     else:
         return counts[0]
     sums = ", ".join(f"{margin.name!r} sums to {margin.sum:.10g}" for margin in margins)

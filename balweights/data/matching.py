@@ -22,8 +22,7 @@ def match(margin: Margin, frame: pd.DataFrame, missing: str) -> tuple[Factor, np
 
     def name(cell: tuple[int, ...]) -> str:
         return ":".join(
-            f"{column}[{shown[code]}]"
-            for column, (_, shown), code in zip(margin.columns, matched, cell, strict=True)
+            f"{column}[{shown[code]}]" for column, (_, shown), code in zip(margin.columns, matched, cell, strict=True)
         )
 
     codes = matched[0][0]
@@ -39,9 +38,7 @@ def match(margin: Margin, frame: pd.DataFrame, missing: str) -> tuple[Factor, np
     return factor(margin.name, [name(cell) for cell in cells], codes), shares
 
 
-def _column(
-    frame: pd.DataFrame, name: Hashable, keys: list[str], missing: str
-) -> tuple[np.ndarray, list[str]]:
+def _column(frame: pd.DataFrame, name: Hashable, keys: list[str], missing: str) -> tuple[np.ndarray, list[str]]:
     """Each row's position among the keys, and each key as the sample spells it."""
     codes, labels = values.levels(lookup(frame, name))
     if values.MISSING in labels and missing == "error":
@@ -59,10 +56,7 @@ def _column(
         spellings = [label, aliases.get(label, label)]
         if label == values.MISSING and "missing" in map(values.fold, labels):
             spellings.pop()
-        candidates = [
-            [exact[label]] if label in exact else [],
-            *(folded.get(values.fold(s), []) for s in spellings),
-        ]
+        candidates = [[exact[label]] if label in exact else [], *(folded.get(values.fold(s), []) for s in spellings)]
         found = next((codes for codes in candidates if codes), [])
         if len(found) == 1:
             recode.append(found[0])

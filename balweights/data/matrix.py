@@ -117,8 +117,7 @@ def pack(factors: list[tuple[np.ndarray, np.ndarray]], width: int) -> tuple[Pack
             codes += more
             table = np.column_stack([table.repeat(len(columns), axis=0), np.tile(columns, len(table))])
         terms = sparse.csr_array(
-            (np.ones(table.size), table.ravel(), np.arange(len(table) + 1) * table.shape[1]),
-            shape=(len(table), width),
+            (np.ones(table.size), table.ravel(), np.arange(len(table) + 1) * table.shape[1]), shape=(len(table), width)
         )
         packs.append(Pack(codes, terms if width > DENSE_TERMS else terms.toarray()))
     return tuple(packs)

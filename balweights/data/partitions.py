@@ -42,20 +42,12 @@ class Partitions:
         return add(result for result in results if result is not None)
 
     def having(self, name: str, function: Callable[[Block], np.ndarray]) -> "Partitions":
-        return replace(
-            self, load=partial(_then, self.load, lambda block: block.having(**{name: function(block)}))
-        )
+        return replace(self, load=partial(_then, self.load, lambda block: block.having(**{name: function(block)})))
 
-    def assign(
-        self, name: str, function: Callable[[Block], tuple[Any, ...]]
-    ) -> "tuple[Partitions, tuple[Any, ...]]":
-        return self.having(name, lambda block: function(block)[0]), self.sum(
-            lambda block: function(block)[1:]
-        )
+    def assign(self, name: str, function: Callable[[Block], tuple[Any, ...]]) -> "tuple[Partitions, tuple[Any, ...]]":
+        return self.having(name, lambda block: function(block)[0]), self.sum(lambda block: function(block)[1:])
 
 
-def _then(
-    load: Callable[[pd.DataFrame], Block | None], function: Callable[[Block], Any], frame: pd.DataFrame
-) -> Any:
+def _then(load: Callable[[pd.DataFrame], Block | None], function: Callable[[Block], Any], frame: pd.DataFrame) -> Any:
     block = load(frame)
     return None if block is None else function(block)

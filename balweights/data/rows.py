@@ -18,9 +18,7 @@ class Rows(Protocol):
     def sum(self, function: "Callable[[Block], tuple[Any, ...]]") -> tuple[Any, ...]:
         """Add up `function` over the blocks, item by item. Lists are joined."""
 
-    def assign(
-        self, name: str, function: "Callable[[Block], tuple[Any, ...]]"
-    ) -> "tuple[Rows, tuple[Any, ...]]":
+    def assign(self, name: str, function: "Callable[[Block], tuple[Any, ...]]") -> "tuple[Rows, tuple[Any, ...]]":
         """`function` gives a block's new column and then some sums: the rows with that column, and the totals."""
 
 
@@ -53,9 +51,7 @@ class Block:
     def sum(self, function: "Callable[[Block], tuple[Any, ...]]") -> tuple[Any, ...]:
         return add(map(function, self._pieces or [self]))
 
-    def assign(
-        self, name: str, function: "Callable[[Block], tuple[Any, ...]]"
-    ) -> "tuple[Block, tuple[Any, ...]]":
+    def assign(self, name: str, function: "Callable[[Block], tuple[Any, ...]]") -> "tuple[Block, tuple[Any, ...]]":
         values, at, results = np.empty(len(self)), 0, []
         for piece in self._pieces or [self]:
             values[at : at + len(piece)], *sums = function(piece)

@@ -110,6 +110,4 @@ def check_terms(count: int) -> None:
 
 
 def check_cells(columns: int, rows: int) -> None:
-    limits.CELLS.check(
-        columns * rows, "The numeric terms would hold {} numbers", "Use fewer, or pass a Dask frame"
-    )
+    limits.CELLS.check(columns * rows, "The numeric terms would hold {} numbers", "Use fewer, or pass a Dask frame")

@@ -36,12 +36,7 @@ WANG_KIM_LOG_ODDS = {
 
 
 def kang_schafer(
-    n: int = 1000,
-    *,
-    seed: Any = None,
-    response: str = "A",
-    outcome: str = "linear1",
-    effect: float | None = None,
+    n: int = 1000, *, seed: Any = None, response: str = "A", outcome: str = "linear1", effect: float | None = None
 ) -> pd.DataFrame:
     """Kang and Schafer's (2007) design, in which about half respond and nearly right models go badly wrong.
 
@@ -62,9 +57,7 @@ def kang_schafer(
     """
     sign = 1 if choose("`response`", response, ("A", "B")) == "A" else -1
     regression, mean = KANG_SCHAFER[choose("`outcome`", outcome, KANG_SCHAFER)]
-    if effect is not None and (
-        isinstance(effect, bool) or not (isinstance(effect, Real) and math.isfinite(effect))
-    ):
+    if effect is not None and (isinstance(effect, bool) or not (isinstance(effect, Real) and math.isfinite(effect))):
         raise InputError(f"`effect` must be a finite number, not {effect!r}.")
     rng = _generator(n, seed)
     u1, u2, u3, u4 = u = rng.normal(size=(4, n))
@@ -130,18 +123,14 @@ def _generator(n: Any, seed: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
-        raise InputError(
-            f"`seed` must be a whole number of at least 0, or a NumPy Generator, not {seed!r}."
-        ) from None
+        raise InputError(f"`seed` must be a whole number of at least 0, or a NumPy Generator, not {seed!r}.") from None
 
 
 def _numbered(letter: str, rows: Any) -> dict[str, np.ndarray]:
     return {f"{letter}{number}": row for number, row in enumerate(rows, 1)}
 
 
-def _survey(
-    columns: dict[str, np.ndarray], responded: np.ndarray, y: np.ndarray, mean: float
-) -> pd.DataFrame:
+def _survey(columns: dict[str, np.ndarray], responded: np.ndarray, y: np.ndarray, mean: float) -> pd.DataFrame:
     frame = pd.DataFrame(columns | {"responded": responded.astype(int), "y": np.where(responded, y, np.nan)})
     frame.attrs["mean"] = mean
     return frame

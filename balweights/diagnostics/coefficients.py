@@ -28,18 +28,13 @@ def coefficients(solutions: Sequence[Solution]) -> pd.Series | None:
             return None
         if not solution.penalised:
             used = np.union1d(
-                0,
-                np.flatnonzero(
-                    solution.program.balanced if isinstance(solution, ProgramSolution) else group.seen
-                ),
+                0, np.flatnonzero(solution.program.balanced if isinstance(solution, ProgramSolution) else group.seen)
             )
             rows = study.rows((group.role.part, *(group.role.others if study.known is None else ())))
             (gram,) = rows.sum(lambda block: (block.matrix.gram(block["base"]),))
             kept = independent(gram, used[np.argsort(layout.first_level[used], kind="stable")])
             beta = moved_onto(kept, np.setdiff1d(used, kept), gram, beta)
-        beta = np.append(beta[0] - beta @ layout.center, beta[1:]) * (
-            1 if study.estimand == "ATE" else _sign(solution)
-        )
+        beta = np.append(beta[0] - beta @ layout.center, beta[1:]) * (1 if study.estimand == "ATE" else _sign(solution))
         names = [("" if shared else group.prefix) + name for name in ["Intercept", *layout.names[1:]]]
         parts.append(pd.Series(beta + 0.0, index=names)[np.append(True, group.seen[1:])])
     return pd.concat(parts).rename("coefficient").rename_axis("term")

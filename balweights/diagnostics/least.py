@@ -22,11 +22,7 @@ class Family:
         if len(entries) == 1 and not len(self.floor):
             return 0.0
         solved = self._programme(entries)
-        return (
-            np.nan
-            if solved is None
-            else float(np.abs(self.start[entries] + self.moves[entries] @ solved[0]).sum())
-        )
+        return np.nan if solved is None else float(np.abs(self.start[entries] + self.moves[entries] @ solved[0]).sum())
 
     def least_point(self, entries: np.ndarray) -> np.ndarray:
         """The v with the least ℓ1 norm over some entries, and among those the least ℓ2 norm."""
@@ -57,9 +53,7 @@ class Family:
             np.append(np.zeros(width), np.ones(2 * count)),
             A_eq=sparse.hstack([sparse.csr_array(-self.moves[entries]), identity, -identity]),
             b_eq=self.start[entries] / size,
-            A_ub=sparse.hstack(
-                [sparse.csr_array(-self.sides), sparse.csr_array((len(self.floor), 2 * count))]
-            ),
+            A_ub=sparse.hstack([sparse.csr_array(-self.sides), sparse.csr_array((len(self.floor), 2 * count))]),
             b_ub=-self.floor / size,
             bounds=[(None, None)] * width + [(0, None)] * (2 * count),
             options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},

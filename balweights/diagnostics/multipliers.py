@@ -80,20 +80,18 @@ class Multipliers:
 
         def gram(block: Block) -> tuple[Any, ...]:
             weight, extras = block["base"] * (self._state(block)[0] == 0), self._extras(block)
-            crossed = np.reshape(
-                [block.matrix.sums(weight * extra) for extra in extras], (-1, block.matrix.width)
-            )
+            crossed = np.reshape([block.matrix.sums(weight * extra) for extra in extras], (-1, block.matrix.width))
             return block.matrix.gram(weight), crossed[:, columns], (extras * weight) @ extras.T
 
         def free(rows: Rows) -> np.ndarray:
             terms, crossed, extras = rows.sum(gram)
-            return null_space(
-                np.block([[dense(terms)[np.ix_(columns, columns)], crossed.T], [crossed, extras]])
-            )
+            return null_space(np.block([[dense(terms)[np.ix_(columns, columns)], crossed.T], [crossed, extras]]))
 
         # If the first few rows leave no direction free, all the rows leave none.
         rows, few = self.rows, 10 * len(group.layout)
-        if self.program.ridge or (isinstance(rows, Block) and len(rows) > 10 * few and not free(rows.take(slice(few))).size):
+        if self.program.ridge or (
+            isinstance(rows, Block) and len(rows) > 10 * few and not free(rows.take(slice(few))).size
+        ):
             return np.empty((len(columns) + len(self.sizes), 0))
         null = free(self.rows)
         null[: len(columns)] *= group.scale[columns, None]
@@ -124,9 +122,7 @@ class Multipliers:
             )
             for j, (part, end) in enumerate(self.ends):
                 ratio = part.ratio(group, block)
-                its = (
-                    (side == end) & ~steep & ((part.upper if end > 0 else part.lower) * ratio == box[end > 0])
-                )
+                its = (side == end) & ~steep & ((part.upper if end > 0 else part.lower) * ratio == box[end > 0])
                 prices[j], binds[j] = (its * ratio * block["base"] / group.base_sum) @ table, its.sum()
             moving = table[:, 1:].any(axis=1)
             return prices, binds, [_tightest(table[moving & ~steep])], [_tightest(table[moving & steep])]
@@ -162,14 +158,10 @@ class Multipliers:
             if rule.gradients is None or not count:
                 rows.append(replace(row, extra=(rule.multipliers.sum(), np.abs(rule.multipliers).sum())))
             else:
-                rows.append(
-                    replace(row, entries=list(range(at, at + count)), unit=self.sizes[at - len(self.columns)])
-                )
+                rows.append(replace(row, entries=list(range(at, at + count)), unit=self.sizes[at - len(self.columns)]))
                 at += count
         for j, ((part, side), binds) in enumerate(zip(self.ends, self._families[2], strict=True)):
-            rows.append(
-                Priced(f"{part.name}[{'upper' if side > 0 else 'lower'}]", part.name, bool(binds), [at + j])
-            )
+            rows.append(Priced(f"{part.name}[{'upper' if side > 0 else 'lower'}]", part.name, bool(binds), [at + j]))
         return rows
 
     def price(self, rows: list[Priced]) -> float:
@@ -199,6 +191,4 @@ def _tidy(values: np.ndarray) -> np.ndarray:
 def _tightest(table: np.ndarray) -> np.ndarray:
     """Of rows (slack, direction) with the same direction, the one with the least slack."""
     table = table[np.argsort(table[:, 0])]
-    return (
-        table[np.unique(table[:, 1:].round(8) + 0.0, axis=0, return_index=True)[1]] if len(table) else table
-    )
+    return table[np.unique(table[:, 1:].round(8) + 0.0, axis=0, return_index=True)[1]] if len(table) else table

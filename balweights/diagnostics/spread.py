@@ -25,14 +25,7 @@ class Spread:
             return w.sum(), w @ w, [w.min()], [w.max()], len(w) - np.count_nonzero(w)
 
         total, squares, least, most, zeros = rows.sum(summed)
-        return cls(
-            len(rows),
-            float(total),
-            float(total**2 / squares),
-            float(min(least)),
-            float(max(most)),
-            int(zeros),
-        )
+        return cls(len(rows), float(total), float(total**2 / squares), float(min(least)), float(max(most)), int(zeros))
 
 
 def cv(rows: int, ess: float) -> float:

@@ -64,9 +64,7 @@ def duals(families: Sequence[Multipliers], objective: float) -> pd.DataFrame:
         for row, dual in zip(family.priced, family.duals(), strict=True)
     ]
     table = pd.DataFrame(rows, columns=["term", "group", "variable", "active", "dual", "shadow_price"])
-    return _relative(
-        table.astype({"active": bool, "dual": float, "shadow_price": float}).set_index("term"), objective
-    )
+    return _relative(table.astype({"active": bool, "dual": float, "shadow_price": float}).set_index("term"), objective)
 
 
 def prices(families: Sequence[Multipliers], objective: float) -> pd.DataFrame:
@@ -78,6 +76,4 @@ def prices(families: Sequence[Multipliers], objective: float) -> pd.DataFrame:
             variables.setdefault(row.variable, []).append(row)
         for variable, rows in variables.items():
             totals[variable] = totals.get(variable, 0.0) + family.price(rows)
-    return _relative(
-        pd.Series(totals, dtype=float).rename_axis("variable").to_frame("shadow_price"), objective
-    )
+    return _relative(pd.Series(totals, dtype=float).rename_axis("variable").to_frame("shadow_price"), objective)

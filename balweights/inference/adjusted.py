@@ -22,9 +22,7 @@ ESTIMATORS = ("hajek", "ht", "imputation", "aipw", "wls")
 def target_of(study: Study, what: str) -> np.ndarray:
     """Which units are the target's rows."""
     if study.known is not None or study.estimand == "ATO":
-        raise InputError(
-            f"{what} needs the target's rows, which known figures and the ATO lack. Leave it out."
-        )
+        raise InputError(f"{what} needs the target's rows, which known figures and the ATO lack. Leave it out.")
     return study.target_weights() > 0
 
 
@@ -54,9 +52,7 @@ class AdjustedMeans(Stacked):
     ) -> None:
         study = step.study
         self.y, self.estimator, self.family = y, estimator, family
-        self.target = target_of(
-            study, "`outcome_model`" if formula is not None else f"The estimator {estimator!r}"
-        )
+        self.target = target_of(study, "`outcome_model`" if formula is not None else f"The estimator {estimator!r}")
         self.inside = domains.codes == np.arange(domains.count)[:, None]
         # A reference's weights are on a scale of their own, so the correction is a Hájek mean there.
         self.hajek = study.reference is not None
@@ -67,9 +63,7 @@ class AdjustedMeans(Stacked):
             own, x = study.part == arm, np.empty((0, len(y)))
             if formula is not None and (own != self.target).any():
                 if estimator != "wls" and own[unknown].any():
-                    raise InputError(
-                        f"The estimator {estimator!r} needs the outcome for rows with no weight too."
-                    )
+                    raise InputError(f"The estimator {estimator!r} needs the outcome for rows with no weight too.")
                 fitted = own & (step.weights != 0) if estimator == "wls" else own
                 x = Regressors.of(study.expand(formula), fitted, self.target).matrix
             self.arms.append(_Arm(own, x))
@@ -95,11 +89,7 @@ class AdjustedMeans(Stacked):
             predicted, residual = self._summands(arm, gamma)
             divisor = self.inside @ (weights * arm.own) if self.hajek else mass.sum(axis=1)
             with np.errstate(all="ignore"):
-                theta += [
-                    gamma,
-                    mass @ predicted / mass.sum(axis=1),
-                    self.inside @ (weights * residual) / divisor,
-                ]
+                theta += [gamma, mass @ predicted / mass.sum(axis=1), self.inside @ (weights * residual) / divisor]
         return np.concatenate(theta)
 
     def equations(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,10 +128,7 @@ class Totals(Statistic):
 
     def gradients(self, weights: np.ndarray, base: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
         means = zip(
-            self.means.value(weights, base),
-            self.means.inside,
-            self.means.gradients(weights, base),
-            strict=True,
+            self.means.value(weights, base), self.means.inside, self.means.gradients(weights, base), strict=True
         )
         for mean, inside, (by_weight, by_base) in means:
             yield inside @ base * by_weight, inside @ base * by_base + mean * inside
@@ -151,9 +138,7 @@ def implied_weights(step: Step, formula: Any) -> pd.Series:
     """w (1 + xᵀζ), with ζ such that the terms balance exactly (Katsumata 2024)."""
     study = step.study.on(step.study.expand(formula))
     if study.estimand == "ATO" or study.patterns:
-        raise InputError(
-            "Implied weights need one fixed target, which the ATO and patterns of missing outcomes lack."
-        )
+        raise InputError("Implied weights need one fixed target, which the ATO and patterns of missing outcomes lack.")
     weights = step.weights.copy()
     for group in study.groups:
         matrix, own = group.block.matrix, weights[group.index]
@@ -161,8 +146,6 @@ def implied_weights(step: Step, formula: Any) -> pd.Series:
         own = own * (1 + matrix.dot(pseudo_inverse(matrix.gram(own)) @ (goal - matrix.sums(own))))
         if (missed := np.abs(matrix.sums(own) - goal) > 1e-7 * group.total * group.unit)[1:].any():
             name = group.layout.names[1 + int(np.argmax(missed[1:]))]
-            raise InputError(
-                f"The weighted rows cannot balance {name!r} exactly. Merge levels, or drop that term."
-            )
+            raise InputError(f"The weighted rows cannot balance {name!r} exactly. Merge levels, or drop that term.")
         weights[group.index] = own
     return pd.Series(study.spread(weights), study.frame.index, name="weight")

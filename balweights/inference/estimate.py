@@ -69,9 +69,7 @@ class Estimate(Displayed):
         """The confidence interval's lower and upper ends."""
         ends = self._uncertainty.ends
         if ends is None:
-            ends = (
-                self._values + np.array([[-1], [1]]) * t_quantile(self.df, self.level) * self._uncertainty.se
-            )
+            ends = self._values + np.array([[-1], [1]]) * t_quantile(self.df, self.level) * self._uncertainty.se
         return self._shaped(ends[0], "lower"), self._shaped(ends[1], "upper")
 
     @property

@@ -33,9 +33,7 @@ class Regressors:
         order = np.argsort(layout.first_level, kind="stable")
         kept = np.sort(independent(matrix.gram(fitted * 1.0), order))
         if predicted is not None:
-            needed = independent(
-                matrix.gram((fitted | predicted) * 1.0), np.append(kept, np.setdiff1d(order, kept))
-            )
+            needed = independent(matrix.gram((fitted | predicted) * 1.0), np.append(kept, np.setdiff1d(order, kept)))
             if len(needed) > len(kept):
                 raise InputError(
                     f"The outcome model cannot predict for {listing(layout.names[j] for j in needed[len(kept) :])}, "
@@ -72,7 +70,8 @@ class Family:
         kind = type(self.inner).__name__
         if (kind in ("Binomial", "Poisson") and y.min() < 0) or (kind == "Binomial" and y.max() > 1):
             raise InputError(
-                f"Column {name!r} runs from {y.min():g} to {y.max():g}, which a {kind} model cannot fit. Use another `family`."
+                f"Column {name!r} runs from {y.min():g} to {y.max():g}, which a {kind} model cannot fit. "
+                "Use another `family`."
             )
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -95,16 +94,12 @@ class Family:
                 return np.linalg.lstsq((x * np.sqrt(weights)).T, (y * np.sqrt(weights)).T, rcond=None)[0].T
             return np.linalg.lstsq(x * weights @ x.T, x * weights @ y.T, rcond=None)[0].T
         if weights.min() < 0:
-            raise InputError(
-                "A generalised linear model cannot take negative weights. Use SBW, or a linear model."
-            )
+            raise InputError("A generalised linear model cannot take negative weights. Use SBW, or a linear model.")
         from statsmodels.genmod.generalized_linear_model import GLM
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = GLM(y, x.T, self.inner, var_weights=weights).fit(tol=1e-11)
         if not result.converged:
-            raise SolverError(
-                "The outcome model did not converge. Use fewer terms in it, or another `family`."
-            )
+            raise SolverError("The outcome model did not converge. Use fewer terms in it, or another `family`.")
         return np.asarray(result.params)

@@ -66,16 +66,11 @@ class Domains:
         if by is None:
             return cls(np.zeros(len(study.base), dtype=np.intp), None)
         several = (
-            isinstance(by, list | tuple)
-            and by
-            and all(isinstance(b, str) and b in study.frame.columns for b in by)
+            isinstance(by, list | tuple) and by and all(isinstance(b, str) and b in study.frame.columns for b in by)
         )
         keys = [series(study, key, "by").reset_index(drop=True) for key in (by if several else [by])]
         if with_reference and study.reference is not None:
-            keys = [
-                pd.concat([key, lookup(study.reference, key.name, "reference")], ignore_index=True)
-                for key in keys
-            ]
+            keys = [pd.concat([key, lookup(study.reference, key.name, "reference")], ignore_index=True) for key in keys]
         groups = pd.Series(step.weights[: len(keys[0])] != 0).groupby(keys, dropna=False, observed=True)
         reached = groups.any()
         codes = np.where(reached, np.cumsum(reached) - 1, reached.sum())[groups.ngroup().to_numpy()]

@@ -63,17 +63,13 @@ def estimate(request: Request, kind: str, y: Any) -> Estimate:
     # In each part, an estimate's derivative in a weight is (y − center) / divisor.
     estimates, lines, regressions = np.zeros(contrasts.shape[1]), {}, {}
     for part, function in functions.items():
-        total, size, with_y, alone = (
-            study.rows((part,), (y,)).having("weight", function).sum(partial(first, part))
-        )
+        total, size, with_y, alone = study.rows((part,), (y,)).having("weight", function).sum(partial(first, part))
         center, divisor = lines[part] = (0, 1) if kind == "total" else (total / size, size)
         estimates[part] = total / divisor
         if part in solutions:
             regressions[part] = solutions[part].regression((with_y - center * alone) / divisor)
 
-    design = {
-        name: study.arguments[name] for name in ("strata", "clusters", "fpc") if name in study.arguments
-    }
+    design = {name: study.arguments[name] for name in ("strata", "clusters", "fpc") if name in study.arguments}
 
     def second(part: int, block: Block) -> tuple[Any, ...]:
         scores = np.zeros((len(estimates), len(block)))
@@ -85,9 +81,7 @@ def estimate(request: Request, kind: str, y: Any) -> Estimate:
         for arm, (_, through_means, through_total) in regressions.items():
             if part in solutions[arm].group.target_parts:
                 scores[arm] += block["base"] * (block.matrix.dot(through_means) + through_total)
-        return (
-            [_pooled(contrasts @ scores, {name: block[f"data:{column}"] for name, column in design.items()})],
-        )
+        return ([_pooled(contrasts @ scores, {name: block[f"data:{column}"] for name, column in design.items()})],)
 
     def assess() -> Uncertainty:
         tables = []
@@ -99,11 +93,7 @@ def estimate(request: Request, kind: str, y: Any) -> Estimate:
         return _uncertainty(pd.concat(tables), len(contrasts), request.lonely)
 
     return Estimate(
-        f"{kind} {'on' if kind == 'effect' else 'of'} {y}",
-        request.level,
-        contrasts @ estimates,
-        index,
-        assess,
+        f"{kind} {'on' if kind == 'effect' else 'of'} {y}", request.level, contrasts @ estimates, index, assess
     )
 
 
@@ -111,9 +101,7 @@ def _pooled(scores: np.ndarray, design: dict[str, np.ndarray]) -> pd.DataFrame:
     """Counts, sums and sums of squares by stratum and population count, and by cluster if there are any."""
     table = pd.DataFrame({"strata": "", "fpc": np.inf, **design, "count": np.ones(scores.shape[1])})
     if table.isna().any(axis=None):
-        raise InputError(
-            "The strata, clusters or fpc are missing in some rows. Every sampled row needs a value."
-        )
+        raise InputError("The strata, clusters or fpc are missing in some rows. Every sampled row needs a value.")
     keys = [name for name in table.columns if name != "count"]
     sums = pd.DataFrame(np.vstack([scores, scores**2]).T)
     return table.join(sums).groupby(keys, as_index=False, observed=True).sum()
@@ -121,21 +109,14 @@ def _pooled(scores: np.ndarray, design: dict[str, np.ndarray]) -> pd.DataFrame:
 
 def _uncertainty(table: pd.DataFrame, count: int, lonely: str) -> Uncertainty:
     if "clusters" in table:
-        table = (
-            table.groupby(["strata", "fpc", "clusters"], observed=True)
-            .sum()
-            .droplevel("clusters")
-            .reset_index()
-        )
+        table = table.groupby(["strata", "fpc", "clusters"], observed=True).sum().droplevel("clusters").reset_index()
         table = table.assign(count=1)
         for j in range(count):
             table[count + j] = table[j] ** 2
     table = table.groupby(["strata", "fpc"], as_index=False, observed=True).sum()
     sizes, fraction = table["count"].to_numpy(), (table["count"] / table["fpc"]).to_numpy(dtype=float)
     if table["strata"].duplicated().any() or not ((fraction >= 0) & (fraction <= 1)).all():
-        raise InputError(
-            "`fpc` must hold one number for each stratum: its count of clusters in the population."
-        )
+        raise InputError("`fpc` must hold one number for each stratum: its count of clusters in the population.")
     sandwich.refuse_lonely(sizes, fraction, [f"stratum {label}" for label in table["strata"]], lonely)
     variances = [
         sandwich.stratified_variance(sizes, table[j].to_numpy(), table[count + j].to_numpy(), fraction)

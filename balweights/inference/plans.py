@@ -49,16 +49,9 @@ def jackknife(design: Clusters, n: int | None, seed: int | None) -> Plan:
         varies[stratum], (np.cumsum(counts) - counts)[stratum] + rank % np.maximum(counts, 1)[stratum], n
     )
     of_group, left_out = np.repeat(np.arange(len(sizes)), counts), np.bincount(group)[:n]
-    rscales = (
-        (1 - design.fraction[of_group])
-        * np.maximum(sizes[of_group] - left_out, 1)
-        / left_out
-        / counts[of_group]
-    )
+    rscales = (1 - design.fraction[of_group]) * np.maximum(sizes[of_group] - left_out, 1) / left_out / counts[of_group]
     scale = float(rscales.mean()) if len(sizes) == 1 else 1.0
-    return Plan(
-        partial(_deleted, design, group, of_group), scale, rscales / scale, max(int(n - varies.sum()), 1)
-    )
+    return Plan(partial(_deleted, design, group, of_group), scale, rscales / scale, max(int(n - varies.sum()), 1))
 
 
 def _deleted(design: Clusters, group: np.ndarray, of_group: np.ndarray, r: int) -> np.ndarray:
@@ -82,10 +75,7 @@ def bootstrap(design: Clusters, n: int | None, seed: int | None) -> Plan:
 def _drawn(
     design: Clusters, pools: tuple[np.ndarray, ...], floor: np.ndarray, gain: np.ndarray, entropy: Any, r: int
 ) -> np.ndarray:
-    random, (start, size, order) = (
-        np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(r,))),
-        pools,
-    )
+    random, (start, size, order) = (np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(r,))), pools)
     if len(design.sizes) == 1:
         counts = np.bincount(random.integers(len(order), size=len(size)), minlength=len(order))
     else:
@@ -101,7 +91,8 @@ def brr(design: Clusters, n: int | None, fay: float) -> Plan:
     if (wrong := (sizes > 2) & (design.fraction < 1)).any():
         h = int(np.argmax(wrong))
         raise InputError(
-            f'BRR needs two clusters in every stratum, but {design.labels[h]} has {sizes[h]:,}. Use "jackknife" or "bootstrap".'
+            f"BRR needs two clusters in every stratum, but {design.labels[h]} has {sizes[h]:,}. "
+            'Use "jackknife" or "bootstrap".'
         )
     least = max(2 ** len(sizes).bit_length(), 4)
     n = n or least

@@ -31,13 +31,9 @@ class _LogLikelihood:
 def check(step: Step) -> None:
     study, solution = step.study, step.solutions[0]
     program = solution.program if isinstance(solution, ProgramSolution) else None
-    exact = (
-        program and isinstance(program.objective, Projection) and not (solution.penalised or program.bounds)
-    )
+    exact = program and isinstance(program.objective, Projection) and not (solution.penalised or program.bounds)
     plain = all(getattr(study.sampling, name) is None for name in ("strata", "clusters", "fpc"))
-    if not (
-        exact and plain and study.kind == "nonresponse" and not study.patterns and study.previous is None
-    ):
+    if not (exact and plain and study.kind == "nonresponse" and not study.patterns and study.previous is None):
         raise InputError(
             'interval="profile" is for one step of nonresponse weighting by InformationProjection or Calibrated, '
             'with exact balance, no bounds and independent rows. Use interval="bca" or the default.'

@@ -55,12 +55,7 @@ class Regression(Stacked):
         self.parts, self.lacking, gaps = _terms(step, formula)
         self.rows = step.study.n_live
         self.x = Regressors.of(self.parts, step.weights[: self.rows] != 0)
-        self.y, self.family, self.unknown, self.report = (
-            y[: self.rows],
-            family,
-            np.append(unknown, gaps),
-            self.x.back,
-        )
+        self.y, self.family, self.unknown, self.report = (y[: self.rows], family, np.append(unknown, gaps), self.x.back)
         self.units = len(y)
 
     def solve(self, weights: np.ndarray, base: np.ndarray) -> np.ndarray:
@@ -107,9 +102,7 @@ class MissingCovariates(Stacked):
 
     def __init__(self, step: Step, plain: Regression, formula: Any, y_known: bool) -> None:
         if plain.family.inner is not None:
-            raise InputError(
-                "With missing covariates, the doubly robust regression is linear. Leave out `family`."
-            )
+            raise InputError("With missing covariates, the doubly robust regression is linear. Leave out `family`.")
         self.plain, self.own = plain, step.study.part == step.study.roles[0].part
         self.columns = np.vstack([plain.x.matrix, plain.y])
         self.gaps = np.array([*(name in plain.lacking for name in plain.x.variables), not y_known])
@@ -118,9 +111,7 @@ class MissingCovariates(Stacked):
         known += [part for part in _auxiliaries(step, formula) if part.variable not in plain.lacking]
         self.working = Regressors.of(known, step.weights != 0, np.ones(plain.rows, dtype=bool)).matrix
         count = len(plain.report)
-        self.report = np.hstack(
-            [plain.report, np.zeros((count, count + self.gaps.sum() * len(self.working)))]
-        )
+        self.report = np.hstack([plain.report, np.zeros((count, count + self.gaps.sum() * len(self.working)))])
 
     def _predicted(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         predicted = self.columns.copy()
@@ -165,10 +156,7 @@ class UserEquation(Stacked):
     def __init__(self, step: Step, equation: Callable[..., Any], start: np.ndarray, working: Any) -> None:
         study = step.study
         self.equation, self.start, self.index = equation, start, study.index(outcomes.weighted_parts(study))
-        self.rows, self.weighted = (
-            study.frame.iloc[study.live].iloc[self.index].copy(),
-            step.weights[self.index] != 0,
-        )
+        self.rows, self.weighted = (study.frame.iloc[study.live].iloc[self.index].copy(), step.weights[self.index] != 0)
         self.x = np.empty((0, len(study.base)))
         if working is not None:
             self.x = Regressors.of(_auxiliaries(step, working), step.weights != 0, study.base > 0).matrix
@@ -198,9 +186,7 @@ class UserEquation(Stacked):
             theta = root(lambda theta: self._scores(theta) @ implied / size, self.start, tol=1e-12).x
         scores = self._scores(theta)
         if not (np.abs(scores @ implied) <= 1e-7 * np.abs(scores) @ np.abs(implied)).all():
-            raise SolverError(
-                "No root of the equation was found. It must be smooth in θ; try a nearer `start`."
-            )
+            raise SolverError("No root of the equation was found. It must be smooth in θ; try a nearer `start`.")
         return np.append(theta, LEAST_SQUARES.fit(x, scores, weights) if len(x) else [])
 
     def equations(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -75,9 +75,7 @@ class Replicates(Displayed):
 
     def variance(self, estimates: np.ndarray) -> np.ndarray:
         if np.isnan(estimates).any():
-            warn(
-                "A domain has no rows in some replicates, so its standard error is unknown. Merge small domains."
-            )
+            warn("A domain has no rows in some replicates, so its standard error is unknown. Merge small domains.")
         return self.scale * self.rscales @ (estimates - estimates[self.rscales > 0].mean(axis=0)) ** 2
 
 
@@ -94,17 +92,12 @@ def replicates(
     lonely: str = "error",
     jobs: int | None = None,
 ) -> Replicates:
-    method, on_failure = (
-        choose("The method", method, METHODS),
-        choose("`on_failure`", on_failure, ("error", "drop")),
-    )
+    method, on_failure = (choose("The method", method, METHODS), choose("`on_failure`", on_failure, ("error", "drop")))
     for name, value, least in (("n", n, 2), ("seed", seed, 0), ("jobs", None if jobs == -1 else jobs, 1)):
         if value is not None and not (isinstance(value, Integral) and value >= least):
             raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
     if not (isinstance(fay, Real) and 0 <= fay < 1) or (fay and method != "brr"):
-        raise InputError(
-            f'`fay` goes with "brr" and must be at least 0 and below 1, not {fay!r} with {method!r}.'
-        )
+        raise InputError(f'`fay` goes with "brr" and must be at least 0 and below 1, not {fay!r} with {method!r}.')
     step.study.require_memory("Replication")
     plan = _plan(step, method, n, seed, fay, scale, rscales, choose("`lonely`", lonely, ("error", "center")))
     count, units = len(plan.rscales), len(step.study.base)
@@ -126,28 +119,12 @@ def replicates(
     scale = float(plan.scale * plan.rscales.sum() / plan.rscales[kept].sum())
     df, bases = min(plan.df, len(kept) - 1), None if bases is None else bases[: len(kept)]
     return Replicates(
-        method,
-        scale,
-        plan.rscales[kept],
-        df,
-        len(errors),
-        step,
-        plan,
-        np.array(kept),
-        weights[: len(kept)],
-        bases,
+        method, scale, plan.rscales[kept], df, len(errors), step, plan, np.array(kept), weights[: len(kept)], bases
     )
 
 
 def _plan(
-    step: Step,
-    method: str,
-    n: int | None,
-    seed: int | None,
-    fay: float,
-    scale: Any,
-    rscales: Any,
-    lonely: str,
+    step: Step, method: str, n: int | None, seed: int | None, fay: float, scale: Any, rscales: Any, lonely: str
 ) -> Plan:
     given, design = step.study.sampling.replicate_weights, design_of(step)
     if given is None:
@@ -164,9 +141,7 @@ def _plan(
             "`replicate_weights` leave out the reference's sampling error. Give strata and clusters instead."
         )
     if n not in (None, given.shape[1]) or (rscales is not None and np.shape(rscales) != given.shape[1:]):
-        raise InputError(
-            f"The study has {given.shape[1]} `replicate_weights`, so `n` and `rscales` must match that."
-        )
+        raise InputError(f"The study has {given.shape[1]} `replicate_weights`, so `n` and `rscales` must match that.")
     plan = plans.on_file(given.to_numpy(), step.chain[0].study.base, method, fay)
     if rscales is not None:
         plan = replace(
@@ -180,12 +155,9 @@ def _report(errors: list[Error], count: int, drop: bool) -> None:
     if drop:
         warn(f"{found} They were dropped, so standard errors may be too small.")
         return
-    message = f'{found} The first: {errors[0]} Loosen δ or the bounds, merge small levels, or pass on_failure="drop" to fit.replicates.'
-    raise (
-        SolverError(message)
-        if isinstance(errors[0], SolverError)
-        else InfeasibleError(message, min_delta=np.nan)
-    )
+    advice = 'Loosen δ or the bounds, merge small levels, or pass on_failure="drop" to fit.replicates.'
+    message = f"{found} The first: {errors[0]} {advice}"
+    raise (SolverError(message) if isinstance(errors[0], SolverError) else InfeasibleError(message, min_delta=np.nan))
 
 
 def _results(step: Step, plan: Plan, jobs: int | None) -> Iterator[Any]:
@@ -198,16 +170,13 @@ def _results(step: Step, plan: Plan, jobs: int | None) -> Iterator[Any]:
             yield refit(step, plan.multipliers(done))
             done, spent = done + 1, time.perf_counter() - started
             if jobs != 1 and (
-                jobs
-                or (spent > 1 and spent / done * (count - done) > WORTH_WORKERS and (os.cpu_count() or 1) > 1)
+                jobs or (spent > 1 and spent / done * (count - done) > WORTH_WORKERS and (os.cpu_count() or 1) > 1)
             ):
                 break
     if done < count:
         import joblib
 
-        batches = np.array_split(
-            np.arange(done, count), min(count - done, 8 * joblib.effective_n_jobs(jobs or -1))
-        )
+        batches = np.array_split(np.arange(done, count), min(count - done, 8 * joblib.effective_n_jobs(jobs or -1)))
         with joblib.parallel_config("loky", inner_max_num_threads=1):
             pool = joblib.Parallel(jobs or -1, return_as="generator")
             for batch in pool(joblib.delayed(_batch)(step, plan, numbers) for numbers in batches):
@@ -222,10 +191,7 @@ def refit(step: Step, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray] 
     """The last step's weights and base weights when the design weights are multiplied, or why there are none."""
     first, *_ = chain = step.chain
     at = first.study.n_live
-    copies, weights = (
-        first.study.spread(multipliers),
-        first.study.spread(first.study.base[:at] * multipliers[:at]),
-    )
+    copies, weights = (first.study.spread(multipliers), first.study.spread(first.study.base[:at] * multipliers[:at]))
     try:
         for link in chain:
             study = link.study

@@ -37,17 +37,15 @@ def scores(step: Step, by_weight: np.ndarray, by_base: Any = 0.0) -> np.ndarray:
 
 
 def refuse_lonely(sizes: np.ndarray, fraction: np.ndarray, labels: Sequence[str], lonely: str) -> None:
-    alone = np.flatnonzero((sizes == 1) & (fraction < 1))
-    if len(alone) and (lonely != "center" or sizes.sum() < 2):
+    alone = [labels[h] for h in np.flatnonzero((sizes == 1) & (fraction < 1)).tolist()]
+    if alone and (lonely != "center" or sizes.sum() < 2):
         raise InputError(
-            f"There is a single cluster in {listing(labels[h] for h in alone.tolist())}, so its variance is unknown. Merge "
+            f"There is a single cluster in {listing(alone)}, so its variance is unknown. Merge "
             'such strata with similar ones, or pass lonely="center" to measure them from the overall mean.'
         )
 
 
-def stratified_variance(
-    sizes: np.ndarray, sums: np.ndarray, squares: np.ndarray, fraction: np.ndarray
-) -> float:
+def stratified_variance(sizes: np.ndarray, sums: np.ndarray, squares: np.ndarray, fraction: np.ndarray) -> float:
     """The variance of a total, from each stratum's count of clusters and their totals' sum and sum of squares."""
     center = np.where(sizes > 1, sums / sizes, sums.sum() / sizes.sum())
     spread = np.maximum(squares - 2 * center * sums + sizes * center**2, 0)

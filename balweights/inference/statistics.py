@@ -43,14 +43,10 @@ class Ratios(Statistic):
     def _ratios(self, top: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = self.contrasts.shape[1]
         bottom = (
-            np.ones(count)
-            if self.bottom is None
-            else np.bincount(self.cells, weights * self.bottom, count)[:count]
+            np.ones(count) if self.bottom is None else np.bincount(self.cells, weights * self.bottom, count)[:count]
         )
         with np.errstate(all="ignore"):
-            return np.bincount(self.cells, weights * top, count)[:count] / np.where(
-                bottom != 0, bottom, np.nan
-            ), bottom
+            return np.bincount(self.cells, weights * top, count)[:count] / np.where(bottom != 0, bottom, np.nan), bottom
 
     def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
         refuse_unknown(weights, self.unknown)
@@ -63,9 +59,7 @@ class Ratios(Statistic):
         for top in self.tops:
             ratios, bottom = self._ratios(top, weights)
             residual = (
-                top
-                if self.bottom is None
-                else top - np.append(np.nan_to_num(ratios), 0)[self.cells] * self.bottom
+                top if self.bottom is None else top - np.append(np.nan_to_num(ratios), 0)[self.cells] * self.bottom
             )
             for contrast in self.contrasts:
                 slopes = np.divide(contrast, bottom, out=np.zeros(len(bottom)), where=bottom != 0)

@@ -57,19 +57,11 @@ class Request:
                 "`variance`", "linearized" if variance == "linearised" else variance, ("linearized", *METHODS)
             )
         elif variance._step is not step and not np.array_equal(variance._step.weights, step.weights):
-            raise InputError(
-                "`variance` holds the replicates of another fit. Make them with this fit's replicates()."
-            )
+            raise InputError("`variance` holds the replicates of another fit. Make them with this fit's replicates().")
         if interval == "bca" and getattr(variance, "method", variance) != "bootstrap":
-            raise InputError(
-                'interval="bca" needs bootstrap replicates. Leave out `variance`, or pass those.'
-            )
+            raise InputError('interval="bca" needs bootstrap replicates. Leave out `variance`, or pass those.')
         return cls(
-            step,
-            variance,
-            level,
-            interval,
-            choose("`lonely`", options.get("lonely", "error"), ("error", "center")),
+            step, variance, level, interval, choose("`lonely`", options.get("lonely", "error"), ("error", "center"))
         )
 
     def _replicates(self, method: str, n: int | None = None) -> Replicates:
@@ -85,9 +77,7 @@ class Request:
         on_file = sampling.replicate_weights is not None
         if variance != "linearized":
             if isinstance(variance, str):
-                variance = self._replicates(
-                    variance, 2_000 if self.interval == "bca" and not on_file else None
-                )
+                variance = self._replicates(variance, 2_000 if self.interval == "bca" and not on_file else None)
             return lambda: self._replicated(statistic, values, variance)
         design = sandwich.design_of(step)
         sandwich.refuse_lonely(design.sizes, design.fraction, design.labels, self.lonely)
@@ -100,16 +90,12 @@ class Request:
             sizes = design.sizes[design.fraction < 1]
             n = None if on_file or sizes.sum() <= 100 else max(100, int(np.minimum(sizes, 2).sum()))
             if on_file:
-                raise InputError(
-                    'This fit\'s errors come from replicates. Name their method, as in variance="brr".'
-                )
+                raise InputError('This fit\'s errors come from replicates. Name their method, as in variance="brr".')
             return lambda: self._replicated(statistic, values, self._replicates("jackknife", n))
 
         def linearised() -> Uncertainty:
             gradients = statistic.gradients(step.weights, step.study.base)
-            variances = [
-                sandwich.variance(design, sandwich.scores(step, *gradient)) for gradient in gradients
-            ]
+            variances = [sandwich.variance(design, sandwich.scores(step, *gradient)) for gradient in gradients]
             se = np.where(np.isnan(values), np.nan, np.sqrt(variances))
             return Uncertainty(se, sandwich.degrees_of_freedom(sampling.units.sizes), "linearized")
 
@@ -127,9 +113,7 @@ class Request:
     def _bca(self, statistic: Statistic, values: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """Efron's (1987) bias-corrected and accelerated percentiles."""
         if self.step.study.sampling.replicate_weights is not None:
-            raise InputError(
-                'interval="bca" needs a jackknife of its own, so it cannot use `replicate_weights`.'
-            )
+            raise InputError('interval="bca" needs a jackknife of its own, so it cannot use `replicate_weights`.')
         jackknife = self._replicates("jackknife")
         left_out = jackknife.estimates(statistic)
         pull = jackknife.rscales[:, None] * (left_out.mean(axis=0) - left_out)
@@ -138,9 +122,7 @@ class Request:
         bias = ndtri(np.clip(below, 0.5 / len(estimates), 1 - 0.5 / len(estimates)))
         shifted = bias + ndtri(np.array([[1 - self.level], [1 + self.level]]) / 2)
         levels = np.nan_to_num(ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, 1e-9)))
-        return np.array(
-            [np.quantile(column, pair) for column, pair in zip(estimates.T, levels.T, strict=True)]
-        ).T
+        return np.array([np.quantile(column, pair) for column, pair in zip(estimates.T, levels.T, strict=True)]).T
 
     def estimate(self, name: str, statistic: Statistic, index: pd.Index | None, bias: Any = None) -> Estimate:
         values = statistic.value(self.step.weights, self.step.study.base)

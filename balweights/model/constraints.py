@@ -29,9 +29,7 @@ def checked_delta(delta: Any, name: str = "delta") -> Delta:
     if isinstance(delta, str):
         return choose(f"`{name}`, if it is text,", delta, ["auto"])
     if hasattr(delta, "items"):
-        return {
-            str(key): nonnegative(value, f"The δ of {key!r}", finite=False) for key, value in delta.items()
-        }
+        return {str(key): nonnegative(value, f"The δ of {key!r}", finite=False) for key, value in delta.items()}
     return nonnegative(delta, f"`{name}`", finite=False)
 
 
@@ -90,9 +88,7 @@ class Bounds:
         if self.relative_to == "rescaled":
             return 1.0
         ratio = group.base_sum / group.total
-        return (
-            ratio if self.relative_to == "base" else ratio * block.columns.get("copies", 1.0) / block["base"]
-        )
+        return ratio if self.relative_to == "base" else ratio * block.columns.get("copies", 1.0) / block["base"]
 
 
 def as_bounds(given: Any, least: float) -> Bounds | None:
@@ -171,9 +167,7 @@ class Constraint(Rule):
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name or not callable(self.function):
-            raise InputError(
-                'A Constraint takes a name and a function: Constraint("name", lambda w, rows: ...).'
-            )
+            raise InputError('A Constraint takes a name and a function: Constraint("name", lambda w, rows: ...).')
         if not isinstance(self.function, UserFunction):
             object.__setattr__(self, "function", UserFunction(self.function))
 

@@ -145,11 +145,7 @@ class _Stretched(Distance):
 
     def conjugate(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         value, x, curvature = self.inner.conjugate(eta)
-        return (
-            self.stretch * value + self.shift * eta,
-            self.stretch * x + self.shift,
-            self.stretch * curvature,
-        )
+        return (self.stretch * value + self.shift * eta, self.stretch * x + self.shift, self.stretch * curvature)
 
     def total(self, x: Any, share: np.ndarray) -> Any:
         return self.inner.total((x - self.shift) / self.stretch, share * self.stretch)
@@ -207,8 +203,4 @@ class Logit(Distance):
         import cvxpy as cp
 
         below, above, rate = self._room
-        return (
-            share
-            @ (below * cp.entr((x - self.lower) / below) + above * cp.entr((self.upper - x) / above))
-            / -rate
-        )
+        return share @ (below * cp.entr((x - self.lower) / below) + above * cp.entr((self.upper - x) / above)) / -rate

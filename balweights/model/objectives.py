@@ -26,9 +26,7 @@ class Objective:
 
     def __mul__(self, factor: float) -> "Objective":
         if not isinstance(factor, Real) or not 0 <= float(factor) < math.inf:
-            raise InputError(
-                f"{self!r} times {factor!r} is not convex. Multiply it by a number of 0 or more."
-            )
+            raise InputError(f"{self!r} times {factor!r} is not convex. Multiply it by a number of 0 or more.")
         return Sum(tuple((float(factor) * weight, piece) for weight, piece in self.pieces))
 
     __rmul__ = __mul__

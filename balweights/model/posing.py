@@ -30,9 +30,7 @@ class PosedProgram:
         self.ratio = cp.Variable(len(self.block), name="ratio")
         self.unknowns = Unknowns(group, self.block, self.ratio)
         share = self.unknowns.share
-        self._matrix = (
-            sparse.diags_array(1 / group.unit) @ (sparse.diags_array(share) @ self.block.matrix.explicit()).T
-        )
+        self._matrix = sparse.diags_array(1 / group.unit) @ (sparse.diags_array(share) @ self.block.matrix.explicit()).T
         self._gram = self.block.matrix.gram(share)
         self._exact = np.flatnonzero(program.radius == 0)
         self.equal = independent(self._gram, self._exact)
@@ -81,9 +79,7 @@ class PosedProgram:
                 sizes += [np.max(abs(side.value)) for side in constraint.args if side.value is not None]
         self.ratio.value = None
         size = float(max((size for size in sizes if 0 < size < np.inf), default=1))
-        return (
-            constraint.expr / size == 0 if isinstance(constraint, Equality) else constraint.expr / size <= 0
-        ), size
+        return (constraint.expr / size == 0 if isinstance(constraint, Equality) else constraint.expr / size <= 0), size
 
     def current(self) -> Program:
         """The program with δ as the parameter now has it."""
@@ -106,14 +102,10 @@ class PosedProgram:
         """The primal and dual values that θ stands for, keyed as cvxpy keys them."""
         program, eta = self.program, self.block.matrix.dot(theta)
         pressure = (eta - program.held(self.block, eta)) * self.unknowns.share
-        scaled = (
-            moved_onto(self.equal, np.setdiff1d(self._exact, self.equal), self._gram, theta)
-            * program.group.unit
-        )
+        scaled = moved_onto(self.equal, np.setdiff1d(self._exact, self.equal), self._gram, theta) * program.group.unit
         duals = {self.equalities.id: -scaled[self.equal]}
         duals |= {
-            side.id: np.maximum(sign * scaled[self.loose], 0)
-            for side, sign in zip(self.sides, (-1, 1), strict=False)
+            side.id: np.maximum(sign * scaled[self.loose], 0) for side, sign in zip(self.sides, (-1, 1), strict=False)
         }
         duals |= {limit.id: np.maximum(sign * pressure, 0) for sign, limit in self.limits.items()}
         return {self.ratio.id: np.clip(program.at(self.block, eta)[1], *program.box(self.block))}, duals
@@ -153,11 +145,7 @@ class PosedLoss:
     def fits(self, smooth: Smooth) -> bool:
         """Whether another surrogate differs from this one in its parameters alone."""
         ours = self._smooth
-        return (
-            smooth.rows is ours.rows
-            and smooth.quadratic is ours.quadratic
-            and smooth.l1.any() == ours.l1.any()
-        )
+        return smooth.rows is ours.rows and smooth.quadratic is ours.quadratic and smooth.l1.any() == ours.l1.any()
 
     def update(self, smooth: Smooth) -> None:
         self._smooth = smooth

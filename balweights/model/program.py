@@ -165,14 +165,10 @@ class Program:
 
     def weights_at(self, block: Block, theta: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return self.weights(
-                block, self.phi(block).conjugate(self.held(block, block.matrix.dot(theta)))[1]
-            )
+            return self.weights(block, self.phi(block).conjugate(self.held(block, block.matrix.dot(theta)))[1])
 
     def ratios(self, block: Block, weights: np.ndarray | None = None) -> np.ndarray:
         """The ratios of these weights, or of the block's own."""
         return (
-            (block["weight"] if weights is None else weights)
-            / block["base"]
-            * (self.group.base_sum / self.group.total)
+            (block["weight"] if weights is None else weights) / block["base"] * (self.group.base_sum / self.group.total)
         )

@@ -97,9 +97,7 @@ class Model(Descent):
     def equations(self, beta: np.ndarray) -> Equations:
         matrix, share = self.rows.matrix, self.rows["base"]
         slope, curvature = self.score(matrix.dot(beta))
-        return Equations(
-            matrix.sums(share * slope), self.gram(share * curvature), lambda v: slope * matrix.dot(v)
-        )
+        return Equations(matrix.sums(share * slope), self.gram(share * curvature), lambda v: slope * matrix.dot(v))
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         return dense(self.rows.having(w=weights).sum(lambda block: (block.matrix.gram(block["w"]),))[0])

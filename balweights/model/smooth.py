@@ -44,22 +44,14 @@ class Smooth:
                 base, matrix = block["base"], block.matrix
                 with np.errstate(all="ignore"):  # An overflow makes the value infinite, and the step is cut.
                     value, slope, curvature = loss.at(block, matrix.dot(theta))
-                    return (
-                        base @ value,
-                        matrix.sums(base * slope),
-                        matrix.gram(base * curvature) if hessian else 0,
-                    )
+                    return (base @ value, matrix.sums(base * slope), matrix.gram(base * curvature) if hessian else 0)
 
             with np.errstate(all="ignore"):
                 value, gradient, curvature = (self.gain * total for total in self.rows.sum(summed))
         value, slopes = value + self.linear @ theta + self.penalty(theta), gradient + self.linear
         if self.quadratic is not None:
             pull = self.quadratic @ theta
-            value, slopes, curvature = (
-                value + theta @ pull / 2,
-                slopes + pull,
-                curvature + hessian * self.quadratic,
-            )
+            value, slopes, curvature = (value + theta @ pull / 2, slopes + pull, curvature + hessian * self.quadratic)
         return float(value), slopes, curvature if hessian else None
 
     def penalty(self, theta: np.ndarray) -> float:

@@ -100,9 +100,7 @@ def axis_title(curve: "Curve") -> str:
     if curve._axis.label != "δ":
         return {"cap": "Cap on the weights", "ridge": "Ridge"}[curve._axis.label]
     terms = getattr(curve._axis, "terms", None)
-    moved = (
-        "" if not terms else f" for {', '.join(terms)}" if len(terms) < 4 else f" for {len(terms)} variables"
-    )
+    moved = "" if not terms else f" for {', '.join(terms)}" if len(terms) < 4 else f" for {len(terms)} variables"
     return f"Tolerance δ{moved} ({unit(curve.study)})"
 
 

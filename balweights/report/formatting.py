@@ -148,9 +148,7 @@ class Sheet:
     def text(self) -> str:
         width = min(max(shutil.get_terminal_size().columns, 72), 100)
         page = io.StringIO()
-        Console(file=page, width=width, color_system=None, force_jupyter=False, force_terminal=False).print(
-            self
-        )
+        Console(file=page, width=width, color_system=None, force_jupyter=False, force_terminal=False).print(self)
         return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
 
     def html(self) -> str:

@@ -65,9 +65,7 @@ def write_curve(curve: "Curve", path: str | PathLike[str]) -> Path:
         else ("tighter balance", "steadier weights"),
     }
     overview = list(_overview(table, axis.label))
-    return _write(
-        path, fit, points, curve._outcome, title="What balance costs", axis=along, overview=overview
-    )
+    return _write(path, fit, points, curve._outcome, title="What balance costs", axis=along, overview=overview)
 
 
 def _scheme(scheme: Scheme) -> str:
@@ -98,11 +96,7 @@ def _overview(table: pd.DataFrame, label: str) -> Iterable[str]:
     )
     for name, suffix in charts.contrasts(table).items():
         estimates, se = feasible["estimate" + suffix], feasible["se" + suffix].median()
-        span = (
-            f", a span of {(estimates.max() - estimates.min()) / se:.1f} standard errors"
-            if se > 1e-12
-            else ""
-        )
+        span = f", a span of {(estimates.max() - estimates.min()) / se:.1f} standard errors" if se > 1e-12 else ""
         yield (
             f"The estimate{f' of {name}' * bool(name)} lies between {number(estimates.min())} and "
             f"{number(estimates.max())}{span}."
@@ -113,14 +107,8 @@ def _point(fit: "Fit", row: Mapping[str, Any], outcome: Any, on_curve: str | Non
     """All that the page shows of one fit. Each `text` goes into the elements that have its `data-text`."""
     balance, groups = fit.balance, fit.groups
     rows, top = int(groups["rows"].sum()), groups.loc[groups["max_weight"].idxmax()]
-    heaviest, whose = (
-        top["max_weight"] * top["rows"] / top["total"],
-        "its arm's" if len(groups) > 1 else "the",
-    )
-    text = {
-        name: number(round(row[name], 7) if name in ("cv", "max_imbalance") else row[name])
-        for name in FIGURES
-    }
+    heaviest, whose = (top["max_weight"] * top["rows"] / top["total"], "its arm's" if len(groups) > 1 else "the")
+    text = {name: number(round(row[name], 7) if name in ("cv", "max_imbalance") else row[name]) for name in FIGURES}
     text |= {
         "ess_note": f"{row['ess'] / rows:.1%} of {rows:,} rows",
         "cv_note": f"design effect {fit.design_effect:,.2f}",
@@ -187,9 +175,7 @@ def _floats(values: Iterable[float]) -> list[float | None]:
     return [float(f"{value:.7g}") if math.isfinite(value) else None for value in values]
 
 
-def _write(
-    path: str | PathLike[str], fit: "Fit", points: list[dict[str, Any]], outcome: Any, **more: Any
-) -> Path:
+def _write(path: str | PathLike[str], fit: "Fit", points: list[dict[str, Any]], outcome: Any, **more: Any) -> Path:
     contrasts = list(charts.contrasts(points[0]["row"]))
     estimate = charts.outcome_title(fit.study, outcome)
     figures = FIGURES | {

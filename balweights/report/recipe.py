@@ -14,16 +14,7 @@ from balweights.schemes.step import Step
 
 SCHEMES = {kind: short for short, kind in SHORT_NAMES.items()}
 SCHEME_OPTIONS = {"delta": "delta", "lasso": "delta", "ridge": "ridge", "alpha": "alpha", "trim": "trim"}
-COLUMNS = (
-    "observed",
-    "responded",
-    "treated",
-    "base_weights",
-    "strata",
-    "clusters",
-    "fpc",
-    "reference_weights",
-)
+COLUMNS = ("observed", "responded", "treated", "base_weights", "strata", "clusters", "fpc", "reference_weights")
 SETTINGS = ("estimand", "focal", "size", "scale", "missing")
 FILES = {"margins": "MARGINS", "reference": "REFERENCE"}
 
@@ -61,10 +52,7 @@ def _lines(step: Step, last: Step) -> list[str]:
         weighing.append(f"solver={literal(step.solver.name)}")
     if step.solver.options:
         weighing.append(f"solver_options={literal(dict(step.solver.options))}")
-    return [
-        f"study = bw.{step.study.kind}({', '.join(arguments)})",
-        f"fit{suffix} = bw.weigh({', '.join(weighing)})",
-    ]
+    return [f"study = bw.{step.study.kind}({', '.join(arguments)})", f"fit{suffix} = bw.weigh({', '.join(weighing)})"]
 
 
 def _spelt_out(scheme: Any) -> bool:
@@ -84,9 +72,7 @@ def literal(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{literal(key)}: {literal(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
-        return ("({})" if isinstance(value, tuple) and value[1:] else "[{}]").format(
-            ", ".join(map(literal, value))
-        )
+        return ("({})" if isinstance(value, tuple) and value[1:] else "[{}]").format(", ".join(map(literal, value)))
     if is_dataclass(value):
         arguments = ", ".join(f"{name}={literal(item)}" for name, item in _changed(value).items())
         return f"bw.{type(value).__name__}({arguments})"
@@ -104,9 +90,7 @@ def command(step: Step, outcome: Any = None) -> str:
         NoCommand: With the reason, if there is none.
     """
     words = ["balweights", "weigh", "DATA"]
-    arguments, options = (
-        _chained(step) if step.study.previous else (step.study.arguments, _scheme_options(step.scheme))
-    )
+    arguments, options = _chained(step) if step.study.previous else (step.study.arguments, _scheme_options(step.scheme))
     for name, value in arguments.items():
         words += [f"--{name.replace('_', '-')}", _study_option(name, value)]
     words += options
@@ -127,11 +111,7 @@ def _chained(step: Step) -> tuple[dict[str, Any], list[str]]:
     earlier, later = first.study.arguments, dict(step.study.arguments)
     del later["base_weights"]
     shared = all(earlier.get(name) == later.get(name) for name in ("scale", "missing"))
-    if (
-        not shared
-        or later.get("formula", earlier["formula"]) != earlier["formula"]
-        or first.solver != step.solver
-    ):
+    if not shared or later.get("formula", earlier["formula"]) != earlier["formula"] or first.solver != step.solver:
         raise NoCommand("it gives both steps the same formula and settings")
     options = _scheme_options(first.scheme)
     # Where a propensity model cannot weight to margins, the command rakes.
@@ -153,9 +133,7 @@ def _study_option(name: str, value: Any) -> str:
     if name in ("formula", *COLUMNS):
         if isinstance(value, str):
             return value
-        raise NoCommand(
-            f"it takes {name} only as {'text' if name == 'formula' else 'the name of one column'}"
-        )
+        raise NoCommand(f"it takes {name} only as {'text' if name == 'formula' else 'the name of one column'}")
     raise NoCommand(f"it has no option for {name}")
 
 

@@ -56,9 +56,7 @@ def _who(study: "Study") -> str:
         target = arm(study.kept[0]) if study.kept else everyone
         return f"for the {study.estimand}, {arms} are weighted to resemble {target}"
     if study.reference is not None:
-        return (
-            f"the {everyone} are weighted to resemble a reference of {counted(len(study.reference), 'row')}"
-        )
+        return f"the {everyone} are weighted to resemble a reference of {counted(len(study.reference), 'row')}"
     of = f" of {number(study.size)}" if study.size else ""
     return f"the {everyone} are weighted to match a population{of}"
 
@@ -102,8 +100,7 @@ def _weights(fit: "Fit") -> Iterator[str]:
             )
         if group["min_weight"] < 0:
             yield (
-                f"Some weights{where} are negative, down to {number(group['min_weight'])}. Many programs "
-                "refuse those."
+                f"Some weights{where} are negative, down to {number(group['min_weight'])}. Many programs refuse those."
             )
 
 

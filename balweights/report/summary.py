@@ -44,7 +44,13 @@ def renderable(result: object) -> Sheet:
 
 def describe(result: Any) -> Sheet:
     # By name, as fits and curves are built on this layer and cannot be imported into it.
-    layouts: dict[str, Any] = {"Study": _study, "Fit": _fit, "Curve": _curve, "Estimate": _estimate, "Replicates": _replicates}
+    layouts: dict[str, Any] = {
+        "Study": _study,
+        "Fit": _fit,
+        "Curve": _curve,
+        "Estimate": _estimate,
+        "Replicates": _replicates,
+    }
     return next(layouts[kind.__name__] for kind in type(result).__mro__ if kind.__name__ in layouts)(result)
 
 
@@ -102,9 +108,7 @@ def _prices(fit: "Fit") -> Iterator[Table]:
     prices = fit.prices.sort_values("shadow_price", ascending=False, kind="stable")
     if prices.empty:  # A propensity model has no constraints.
         return
-    note = (
-        f"How fast the objective ({number(fit.objective)}) falls as each is loosened; 0 if it does not bind."
-    )
+    note = f"How fast the objective ({number(fit.objective)}) falls as each is loosened; 0 if it does not bind."
     if len(prices) > MOST_PRICES:
         note += f" These are the {MOST_PRICES} highest of {len(prices):,}; `prices` has them all."
     rows = [[str(name), *map(number, row)] for name, row in prices.head(MOST_PRICES).iterrows()]
@@ -137,9 +141,7 @@ def _curve(curve: "Curve") -> Sheet:
     if moved := getattr(axis, "terms", None):
         title += f" of {joined(moved)}"
     blocks: list[Block] = [Prose([what(curve.study)]), figures("Tradeoff", table, note)]
-    blocks += estimates(
-        table, f"Estimate for {curve._outcome}" if isinstance(curve._outcome, str) else "Estimate"
-    )
+    blocks += estimates(table, f"Estimate for {curve._outcome}" if isinstance(curve._outcome, str) else "Estimate")
     if not table["feasible"].all():
         blocks.append(Prose([f"The smallest {axis.label} with weights is {number(curve.min_delta, 6)}."]))
     return Sheet(title, blocks)

@@ -42,9 +42,7 @@ class CBPS(Scheme):
             except DivergenceError as error:
                 # The loss has a minimum exactly when the likelihood has, so that fit can name the cause.
                 likelihood = Model(group)
-                models.check_separation(
-                    likelihood, models.fit(likelihood, None, Solver())[0], solver, strict=True
-                )
+                models.check_separation(likelihood, models.fit(likelihood, None, Solver())[0], solver, strict=True)
                 raise DivergenceError(f"CBPS found no solution for {group.who}: {error}.") from None
             solutions.append(models.solved(model, beta, [], solver))
         return solutions

@@ -48,9 +48,7 @@ class DBW(Scheme):
 
     def __post_init__(self) -> None:
         if isinstance(self.ridge, str):
-            object.__setattr__(
-                self, "ridge", choose("`ridge`, if it is text,", self.ridge, ("auto", "kernel"))
-            )
+            object.__setattr__(self, "ridge", choose("`ridge`, if it is text,", self.ridge, ("auto", "kernel")))
         else:
             for ridge in self.ridge.values() if isinstance(self.ridge, dict) else [self.ridge]:
                 nonnegative(ridge, "`ridge`")
@@ -72,10 +70,7 @@ class DBW(Scheme):
         return replace(self, ridge=ridges if len(set(ridges.values())) > 1 else ridges[study.roles[0].name])
 
     def _tuned(self, group: Group, solver: Solver) -> float:
-        grid = [
-            float(f"{7 / group.pooled((group.role.part, *group.role.others)).rows * step:.3g}")
-            for step in GRID
-        ]
+        grid = [float(f"{7 / group.pooled((group.role.part, *group.role.others)).rows * step:.3g}") for step in GRID]
         if not group.role.inclusive and self.ridge == "auto":
             return 0.0  # The loss is convex, and needs no ridge to converge.
         fits: dict[float, Solution] = {}
@@ -160,10 +155,7 @@ class _Divergence(Model):
 
     def _odds(self, beta: np.ndarray) -> float:
         with np.errstate(over="ignore"):
-            return (
-                float(self.group.block["base"] @ np.exp(-self.group.block.matrix.dot(beta)))
-                / self.group.total
-            )
+            return float(self.group.block["base"] @ np.exp(-self.group.block.matrix.dot(beta))) / self.group.total
 
     def feasible(self, beta: np.ndarray) -> np.ndarray:
         if not self.normalize:
@@ -189,9 +181,7 @@ class _Divergence(Model):
         if not np.isfinite(beta).all():
             return math.inf
         return float(
-            self._concave(beta)[0]
-            + self._softness @ beta**2 / 2
-            + (0 if self.normalize else self._odds(beta))
+            self._concave(beta)[0] + self._softness @ beta**2 / 2 + (0 if self.normalize else self._odds(beta))
         )
 
     def surrogate(self, beta: np.ndarray) -> Smooth:

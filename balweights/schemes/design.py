@@ -31,9 +31,7 @@ class ProgramScheme(Scheme):
         raise NotImplementedError
 
     def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
-        return [
-            programs.solve(p, solver, start) for p, start in zip(self.programs(study), starts, strict=True)
-        ]
+        return [programs.solve(p, solver, start) for p, start in zip(self.programs(study), starts, strict=True)]
 
     def with_delta(self, study: Study, delta: float, terms: Sequence[str] | None = None) -> Self:
         """The scheme with another δ for the study's own terms, or for these variables and terms."""
@@ -69,9 +67,7 @@ class Design(ProgramScheme):
             if part.name and part.name in [other.name for other in parts]:
                 if part.name != getattr(type(part), "name", None):
                     raise InputError(f"Two parts of the design are named {part.name!r}. Rename one.")
-                part = replace(
-                    part, name=f"{part.name}_{1 + sum(type(other) is type(part) for other in parts)}"
-                )  # type: ignore[type-var]
+                part = replace(part, name=f"{part.name}_{1 + sum(type(other) is type(part) for other in parts)}")  # type: ignore[type-var]
             parts.append(part)
         object.__setattr__(self, "constraints", tuple(parts))
 
@@ -91,14 +87,10 @@ class Design(ProgramScheme):
 
     def settle(self, study: Study, solver: Solver) -> Scheme:
         if not self._balances:
-            warn(
-                "The design has no Balance part, so it balances nothing. Add bw.Balance() for the study's terms."
-            )
+            warn("The design has no Balance part, so it balances nothing. Add bw.Balance() for the study's terms.")
         taken = [part.name for part in self.constraints if not isinstance(part, Balance)]
         if clash := [name for name in taken if name in study.layout.names or name in study.layout.variables]:
-            raise InputError(
-                f"{listing(clash)} names both a term and a constraint. Give the constraint another name."
-            )
+            raise InputError(f"{listing(clash)} names both a term and a constraint. Give the constraint another name.")
         if all(part.delta != "auto" for part in self._balances):
             return self
 
@@ -144,16 +136,15 @@ class Design(ProgramScheme):
                 for name, variable in zip(names, variables, strict=True)
             ]
             known.update(*keys)
-            moved = (
-                np.isfinite(deltas) if terms is None else np.array([bool(key & set(terms)) for key in keys])
-            )
+            moved = np.isfinite(deltas) if terms is None else np.array([bool(key & set(terms)) for key in keys])
             chosen = dict(zip(names, np.where(moved, delta, deltas).tolist(), strict=True))
             return replace(part, delta=_shortened(chosen, variables))
 
         design = self._changed(change)
         if unknown := [name for name in terms or () if name not in known]:
             raise InputError(
-                f"`terms` names {unknown[0]!r}, which is not balanced. {suggestion(unknown[0], sorted(known - {''}), 'terms')}"
+                f"`terms` names {unknown[0]!r}, which is not balanced. "
+                f"{suggestion(unknown[0], sorted(known - {''}), 'terms')}"
             )
         return design
 
@@ -172,11 +163,7 @@ def _deltas(part: Balance, study: Study) -> tuple[list[str], list[str], np.ndarr
     given = {}
     for key, value in part.delta.items():
         plain = key.removeprefix(part.prefix)
-        plain = (
-            plain
-            if plain in known
-            else ":".join(f[2:-1] if f.startswith("C(") else f for f in plain.split(":"))
-        )
+        plain = plain if plain in known else ":".join(f[2:-1] if f.startswith("C(") else f for f in plain.split(":"))
         if plain not in known:
             advice = suggestion(key, dict.fromkeys([*variables, *names]), "variables and terms")
             raise InputError(f"`delta` has the key {key!r}, which is no variable or term. {advice}")
@@ -213,9 +200,7 @@ class Preset(ProgramScheme):
         if self.limits and not isinstance(bounds := getattr(self, "bounds", None), Bounds | tuple):
             object.__setattr__(self, "bounds", tuple(np.asarray(bounds).tolist()))
         if self.limits and self.limits[0].lower < 0 and not self.negative:
-            raise InputError(
-                f"{type(self).__name__} has no negative weights. Use a lower bound of 0 or more, or GREG."
-            )
+            raise InputError(f"{type(self).__name__} has no negative weights. Use a lower bound of 0 or more, or GREG.")
 
     @property
     def limits(self) -> list[Bounds]:
@@ -243,6 +228,4 @@ class Preset(ProgramScheme):
         if not hasattr(self, "bounds"):
             return super().with_cap(cap)
         bounds = self.limits[0] if self.limits else Bounds(-math.inf if self.negative else 0)
-        return self._with(
-            bounds=replace(bounds, upper=cap) if isinstance(self.bounds, Bounds) else (bounds.lower, cap)
-        )
+        return self._with(bounds=replace(bounds, upper=cap) if isinstance(self.bounds, Bounds) else (bounds.lower, cap))

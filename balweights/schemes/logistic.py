@@ -32,9 +32,7 @@ class Logistic(Scheme):
     def __post_init__(self) -> None:
         trim, least = self.trim, self.min_probability
         if trim is not None and not (isinstance(trim, Real) and (0.5 <= trim <= 1 or 50 <= trim <= 100)):
-            raise InputError(
-                f"`trim` is the upper percentile at which to cap, such as 0.95 or 95, not {trim!r}."
-            )
+            raise InputError(f"`trim` is the upper percentile at which to cap, such as 0.95 or 95, not {trim!r}.")
         if not (isinstance(least, Real) and 0 <= least < 1):
             raise InputError(f"`min_probability` must be at least 0 and below 1, not {least!r}.")
 

@@ -62,8 +62,6 @@ class InformationProjection(Preset):
 
     def programs(self, study: Study) -> list[Program]:
         return [
-            replace(p, objective=Projection(p.group.base_sum / p.group.total))
-            if p.group.role.inclusive
-            else p
+            replace(p, objective=Projection(p.group.base_sum / p.group.total)) if p.group.role.inclusive else p
             for p in super().programs(study)
         ]

@@ -19,7 +19,8 @@ def checked(study: Any, scheme: Any) -> Study:
     """The study with any terms that the scheme adds, once the two are known to go together."""
     if not isinstance(study, Study):
         raise InputError(
-            f"The first argument must be a study from bw.nonresponse, bw.population or bw.treatment, not {type(study).__name__}."
+            "The first argument must be a study from bw.nonresponse, bw.population or bw.treatment, "
+            f"not {type(study).__name__}."
         )
     if not isinstance(scheme, Scheme):
         raise InputError(

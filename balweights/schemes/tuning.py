@@ -18,9 +18,7 @@ RESAMPLES = 200
 def best_delta(scheme_at: Callable[[float], Any], study: Study, solver: Solver) -> float:
     """The grid value whose weights leave the least mean imbalance over bootstrap resamples of the rows."""
     if study.scale == "raw":
-        raise InputError(
-            'delta="auto" tries fractions of a standard deviation, so it cannot go with scale="raw".'
-        )
+        raise InputError('delta="auto" tries fractions of a standard deviation, so it cannot go with scale="raw".')
     study.require_memory('delta="auto"')
     fits: list[list[Solution]] = []
     for delta in GRID:
@@ -39,7 +37,5 @@ def best_delta(scheme_at: Callable[[float], Any], study: Study, solver: Solver) 
             counts = np.bincount(random.integers(rows, size=rows), minlength=rows)
             sums = np.array([matrix.sums(counts * solution.weights) for solution in solutions])
             if (sums[:, 0] > 0).all():
-                imbalance += (np.abs(sums / sums[:, :1] - group.target) / group.scale)[:, group.seen].mean(
-                    axis=1
-                )
+                imbalance += (np.abs(sums / sums[:, :1] - group.target) / group.scale)[:, group.seen].mean(axis=1)
     return GRID[int(np.argmin(imbalance))]

@@ -93,9 +93,7 @@ def _checked(
     means, soft = sums / group.total, softness > 0
     excess = np.maximum(np.abs(means - group.target) - program.radius, 0)
     objective = primal / group.base_sum + np.sum(excess[soft] ** 2 / softness[soft]) / 2
-    bound = (
-        group.target @ theta - program.dual.penalty(theta) - softness @ theta**2 / 2 - dual / group.base_sum
-    )
+    bound = group.target @ theta - program.dual.penalty(theta) - softness @ theta**2 / 2 - dual / group.base_sum
     violation = np.max(np.append((excess / group.unit)[~soft], outside))
     gap = abs(objective - bound) / (1 + abs(objective)) if np.isfinite(objective) else np.inf
     return Checked(Certificate(float(violation), float(gap)), max(float(objective), 0.0), means)

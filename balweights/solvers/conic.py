@@ -16,14 +16,7 @@ from balweights.solvers.solution import Solution
 
 
 def _clarabel(tol: float, **more: Any) -> dict[str, Any]:
-    return {
-        "tol_gap_abs": tol,
-        "tol_gap_rel": tol,
-        "tol_feas": tol,
-        "tol_ktratio": 1e-9,
-        "max_iter": 300,
-        **more,
-    }
+    return {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol, "tol_ktratio": 1e-9, "max_iter": 300, **more}
 
 
 def _ecos(tol: float) -> dict[str, Any]:
@@ -99,8 +92,7 @@ def lagrangian_gap(posed: PosedProgram) -> float:
     lagrangian = problem.objective.expr + sum(
         cp.sum(
             cp.multiply(
-                np.reshape(c.dual_value if isinstance(c, Equality) else np.maximum(c.dual_value, 0), c.shape),
-                c.expr,
+                np.reshape(c.dual_value if isinstance(c, Equality) else np.maximum(c.dual_value, 0), c.shape), c.expr
             )
         )
         for c in priced
@@ -133,9 +125,7 @@ def _solve_by_newton(problem: Any, **options: Any) -> float:
     duals: dict[int, Any] = {}
     for posed, theta in problem._balweights:
         if isinstance(posed, PosedProgram) and posed.program.conic_only:
-            raise InputError(
-                f"Newton's method cannot take {', '.join(posed.program.conic_only)}. Use a conic solver."
-            )
+            raise InputError(f"Newton's method cannot take {', '.join(posed.program.conic_only)}. Use a conic solver.")
         point = newton.minimise(posed.smooth(), newton.Point(theta), **options)
         if not point.converged:
             raise SolverError("Newton's method found no solution. With these parameters there may be none.")

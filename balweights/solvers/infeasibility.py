@@ -19,9 +19,7 @@ MARGIN = 1e-7  # Limits are reported this much inside the edge, so that they wor
 
 
 class Oracle(Protocol):
-    def conflict(
-        self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]
-    ) -> np.ndarray | None: ...
+    def conflict(self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]) -> np.ndarray | None: ...
 
     def least_delta(self, moved: np.ndarray) -> float: ...
 
@@ -77,9 +75,7 @@ def refuse_empty_levels(program: Program, solver: Solver) -> None:
 
 def refuse_infeasible(program: Program, solver: Solver, posed: Any = None, proven: bool = False) -> None:
     """Raise an `InfeasibleError` if the constraints cannot hold together. Return if they can."""
-    brief = InfeasibleError(
-        f"No weights for {program.group.who} meet all the constraints.", min_delta=math.nan
-    )
+    brief = InfeasibleError(f"No weights for {program.group.who} meet all the constraints.", min_delta=math.nan)
     if proven and not solver.explain:
         raise brief
     terms = program.balanced & (program.softness == 0)
@@ -115,19 +111,11 @@ def refuse_infeasible(program: Program, solver: Solver, posed: Any = None, prove
                 widest(program, which, side, whole) if math.isfinite(getattr(part, side)) else None
                 for side in ("upper", "lower")
             )
-            advice += (
-                f" An upper bound of {_rounded(cap, ROUND_CEILING)} would do." if cap is not None else ""
-            )
-            advice += (
-                f" A lower bound of {_rounded(floor, ROUND_FLOOR)} would do." if floor is not None else ""
-            )
+            advice += f" An upper bound of {_rounded(cap, ROUND_CEILING)} would do." if cap is not None else ""
+            advice += f" A lower bound of {_rounded(floor, ROUND_FLOOR)} would do." if floor is not None else ""
             if cap is None and floor is None and (both := _cap_without_floor(program, which)):
-                advice += (
-                    f" With a lower bound of 0, an upper bound of {_rounded(both, ROUND_CEILING)} would do."
-                )
-    raise InfeasibleError(
-        _message(program, names, columns) + _delta_advice(delta) + advice, names, delta, cap, floor
-    )
+                advice += f" With a lower bound of 0, an upper bound of {_rounded(both, ROUND_CEILING)} would do."
+    raise InfeasibleError(_message(program, names, columns) + _delta_advice(delta) + advice, names, delta, cap, floor)
 
 
 def _cap_without_floor(program: Program, which: int) -> float | None:
@@ -158,12 +146,7 @@ def _size_matters(program: Program, items: list[Any]) -> bool:
     group, known = program.group, program.group.study.known
     columns = [item for item in items if isinstance(item, int)]
     names = [group.layout.names[j] for j in columns]
-    if (
-        known is None
-        or not group.study.in_memory
-        or len(columns) < len(items)
-        or not set(names) & set(known.totals)
-    ):
+    if known is None or not group.study.in_memory or len(columns) < len(items) or not set(names) & set(known.totals):
         return False
     from scipy.optimize import lsq_linear, nnls
 
@@ -184,7 +167,8 @@ def _message(program: Program, names: list[str], columns: list[int]) -> str:
     if len(names) == len(columns) == 1 and group.study.in_memory:
         (j,), center = columns, group.layout.center[columns[0]]
         values = group.block.matrix.dot(np.eye(1, len(group.layout), j)[0]) + center
-        message += f" Its target mean is {group.target[j] + center:.6g}, and the rows run from {values.min():.6g} to {values.max():.6g}."
+        message += f" Its target mean is {group.target[j] + center:.6g}, "
+        message += f"and the rows run from {values.min():.6g} to {values.max():.6g}."
     if isinstance(program.objective, Projection) and program.objective.floor:
         message += " This scheme keeps every weight above its base weight; Entropy does not."
     if getattr(program.objective, "open", False):

@@ -52,9 +52,7 @@ class ModelSolution(Solution):
     def pullback(self, u: np.ndarray) -> np.ndarray:
         group, study, model, block = self.group, self.group.study, self.model, self.group.block
         factor, slope = model.factor(block.matrix.dot(self.point.theta))
-        gradient = block.matrix.sums(
-            block["base"] * _to_total(model) * np.where(factor < self.cap, slope, 0) * u
-        )
+        gradient = block.matrix.sums(block["base"] * _to_total(model) * np.where(factor < self.cap, slope, 0) * u)
         scores = model.equations(self.point.theta).scores(self._inverse[:, : len(gradient)] @ gradient)
         out = np.zeros(len(study.base))
         out[study.index(model.parts)] = -scores / group.pooled(model.parts).first[0]
@@ -76,9 +74,7 @@ def fit(model: Model, start: np.ndarray | None, solver: Solver) -> tuple[np.ndar
     return descend(model, start, solver)
 
 
-def solved(
-    model: Model, beta: np.ndarray, losses: list[float], solver: Solver, cap: float = np.inf
-) -> ModelSolution:
+def solved(model: Model, beta: np.ndarray, losses: list[float], solver: Solver, cap: float = np.inf) -> ModelSolution:
     """The weights of these coefficients, if they are certified to be a stationary point of the loss."""
     group, block = model.group, model.group.block
     weights = block["base"] * np.minimum(model.factor(block.matrix.dot(beta))[0], cap) * _to_total(model)
@@ -89,9 +85,7 @@ def solved(
             f"The solver {name!r} did not reach a stationary point for {group.who} ({checked.certificate}). "
             "Use fewer terms, or a scheme that balances directly, such as SBW."
         )
-    return ModelSolution(
-        group, block.having(weight=weights), Point(beta), checked, name, model, tuple(losses), cap
-    )
+    return ModelSolution(group, block.having(weight=weights), Point(beta), checked, name, model, tuple(losses), cap)
 
 
 def certify_model(model: Model, beta: np.ndarray, weights: np.ndarray) -> Checked:
@@ -120,9 +114,7 @@ def check_separation(model: Model, beta: np.ndarray, solver: Solver, strict: boo
         return
     free = null_space(model.gram(rows["base"] * ~extreme))
     moves = np.reshape([rows.matrix.dot(direction) for direction in free.T], (-1, len(rows)))
-    separated = extreme & (
-        np.abs(moves) > 1e-6 * np.abs(free * model.unit[:, None]).max(axis=0)[:, None]
-    ).any(axis=0)
+    separated = extreme & (np.abs(moves) > 1e-6 * np.abs(free * model.unit[:, None]).max(axis=0)[:, None]).any(axis=0)
     if not separated.any():
         return
     lost = separated & ~member & (group.study.estimand != "ATO" or bool(extreme.all()))
@@ -134,11 +126,10 @@ def check_separation(model: Model, beta: np.ndarray, solver: Solver, strict: boo
             "or leave those rows out.",
             names,
         )
-    found = f"The logistic fit is separated: {listing(names)} set {int(separated.sum()):,} of {group.who} apart from all other rows."
+    apart = f"{int(separated.sum()):,} of {group.who}"
+    found = f"The logistic fit is separated: {listing(names)} set {apart} apart from all other rows."
     if strict:
-        raise InfeasibleError(
-            f"{found} Merge levels or drop those terms, or use Logistic or Calibrated.", names
-        )
+        raise InfeasibleError(f"{found} Merge levels or drop those terms, or use Logistic or Calibrated.", names)
     if solver.explain and group.study.estimand != "ATO":
         weight = "keep their base weights" if group.role.inclusive else "get no weight"
         warn(f"{found} They {weight}, and the coefficients of those terms are infinite in truth.")

@@ -76,11 +76,7 @@ def minimise(
         caution = max(caution / 10, 1e-14) if length == 1 else min(caution * 10 / length, 1e3)
         idle = idle + 1 if new_value > value - rounding and new_residual > residual / 2 else 0
         rate = new_residual / residual
-        if (
-            exact is None
-            and updating
-            and (rate < (0.1 if new_residual > 1e-7 else 0.3) or new_residual <= tol)
-        ):
+        if exact is None and updating and (rate < (0.1 if new_residual > 1e-7 else 0.3) or new_residual <= tol):
             exact = _bfgs(hessian, trial - theta, new_gradient - gradient)
         hessian = problem.evaluate(trial, True)[2] if exact is None else exact
         theta, value, gradient, residual = trial, new_value, new_gradient, new_residual
@@ -111,9 +107,7 @@ def _residual(problem: Smooth, theta: np.ndarray, gradient: np.ndarray) -> float
 def _bfgs(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     expected = hessian @ step
     model, found = step @ expected, step @ change
-    if (
-        not 1e-22 < 0.2 * model < found < 5 * model
-    ):  # Too small a step to learn from, or too great a surprise.
+    if not 1e-22 < 0.2 * model < found < 5 * model:  # Too small a step to learn from, or too great a surprise.
         return hessian
     return hessian + np.outer(change, change / found) - np.outer(expected, expected / model)
 

@@ -34,18 +34,14 @@ class ConicOracle:
         ]
         constraints += [constraint for name in rules for constraint, _ in posed.rules[name]]
         if len(columns):
-            constraints.append(
-                cp.abs(posed.imbalance(columns)) <= radius[columns] / self.program.group.unit[columns]
-            )
+            constraints.append(cp.abs(posed.imbalance(columns)) <= radius[columns] / self.program.group.unit[columns])
         return optimum(cp.Problem(cp.Minimize(unknown), constraints))
 
     @property
     def _radius(self) -> np.ndarray:
         return np.where(self.program.balanced, self.program.radius, 0)
 
-    def conflict(
-        self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]
-    ) -> np.ndarray | None:
+    def conflict(self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]) -> np.ndarray | None:
         import cvxpy as cp
 
         excess = cp.Variable(nonneg=True)
@@ -84,14 +80,10 @@ class NewtonOracle:
     def _fails(self, delta: np.ndarray, bounds: tuple[Bounds, ...]) -> bool:
         point = self.attempt(delta, bounds)
         if not point.converged and not point.unbounded:
-            raise SolverError(
-                "Newton's method can neither find weights nor show that there are none. Loosen δ."
-            )
+            raise SolverError("Newton's method can neither find weights nor show that there are none. Loosen δ.")
         return point.unbounded
 
-    def conflict(
-        self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]
-    ) -> np.ndarray | None:
+    def conflict(self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]) -> np.ndarray | None:
         return terms if self._fails(np.where(terms, self.program.delta, math.inf), bounds) else None
 
     def least_delta(self, moved: np.ndarray) -> float:

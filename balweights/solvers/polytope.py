@@ -33,9 +33,7 @@ class Polytope:
         self.matrix = matrix if sparse.issparse(matrix) else np.ascontiguousarray(matrix)
         self.pools = np.arange(len(self.block)) % POOLS
 
-    def conflict(
-        self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]
-    ) -> np.ndarray | None:
+    def conflict(self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]) -> np.ndarray | None:
         """None if the constraints can hold. Otherwise a mask of terms that are enough for them to fail."""
         quick = NewtonOracle(self.program).attempt(np.where(terms, self.program.delta, math.inf), bounds, 30)
         if quick.unbounded or quick.residual < ROOM / 10:
@@ -63,10 +61,7 @@ class Polytope:
         loosest = math.inf if side == "upper" else program.domain[0]
 
         moved = partial(program.bounds_with, which, side)
-        if (
-            sign * getattr(part, side) >= sign * loosest
-            or self.conflict(terms, moved(loosest), ()) is not None
-        ):
+        if sign * getattr(part, side) >= sign * loosest or self.conflict(terms, moved(loosest), ()) is not None:
             return None
         value = getattr(part, side)
         for _ in range(60):
@@ -92,9 +87,7 @@ class Polytope:
         sign_only: bool = False,
     ) -> tuple[float, np.ndarray]:
         """The least τ with every |mean − target| ≤ radius + τ · give, and the multipliers that prove it."""
-        lower, upper = (
-            np.broadcast_to(end, self.share.shape) for end in self.program.box(self.block, bounds)
-        )
+        lower, upper = (np.broadcast_to(end, self.share.shape) for end in self.program.box(self.block, bounds))
         theta = np.zeros(len(terms))
         if (lower > upper).any() or self.share @ lower > 1 + 1e-12 or self.share @ upper < 1 - 1e-12:
             theta[0] = -1 if self.share @ lower > 1 else 1
@@ -128,9 +121,7 @@ class Polytope:
                 options=EXACT | {"presolve": False},
             )
             if not result.success:
-                raise SolverError(
-                    f"No weights were found, and the search for the cause failed: {result.message}"
-                )
+                raise SolverError(f"No weights were found, and the search for the cause failed: {result.message}")
             duals = result.ineqlin.marginals
             theta[0], theta[columns] = (
                 result.eqlin.marginals[0],

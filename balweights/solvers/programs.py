@@ -44,10 +44,7 @@ def solve(program: Program, solver: Solver, start: Point | None = None) -> Progr
 
 
 def by_newton(program: Program, point: Point) -> ProgramSolution:
-    rows, checked = (
-        program.group.rows,
-        Checked(Certificate(point.residual, np.inf), np.nan, program.group.target),
-    )
+    rows, checked = (program.group.rows, Checked(Certificate(point.residual, np.inf), np.nan, program.group.target))
     if point.residual < 1e-3:
         rows, checked = certified_weights(program, point.theta)
     return ProgramSolution(program.group, rows, point, checked, "newton", program)
@@ -56,17 +53,13 @@ def by_newton(program: Program, point: Point) -> ProgramSolution:
 def check_conic(study: Any, rows: int, what: str) -> None:
     study.require_memory(what)
     limits.CONIC_ROWS.check(
-        rows,
-        "A conic solver would get {} rows",
-        'Use solver="auto" with a design that Newton\'s method takes',
+        rows, "A conic solver would get {} rows", 'Use solver="auto" with a design that Newton\'s method takes'
     )
 
 
 def _by_conic(program: Program, solver: Solver) -> ProgramSolution:
     group = program.group
-    check_conic(
-        group.study, len(group.rows), f"A conic solver, for {listing(program.conic_only or [solver.name])},"
-    )
+    check_conic(group.study, len(group.rows), f"A conic solver, for {listing(program.conic_only or [solver.name])},")
 
     from balweights.model.posing import PosedLoss, PosedProgram
     from balweights.solvers import conic
@@ -89,9 +82,7 @@ def _by_conic(program: Program, solver: Solver) -> ProgramSolution:
         posed.problem.unpack(values)
         return replace(best, solver=solver.name, posed=posed)
     if posed.problem.status == "unbounded" and not program.as_loss:
-        raise InputError(
-            f"The objective {program.objective!r} has no least value. Add Bounds, or a distance to it."
-        )
+        raise InputError(f"The objective {program.objective!r} has no least value. Add Bounds, or a distance to it.")
     infeasibility.refuse_infeasible(program, solver, posed if program.rules else None)
     raise _failure(solver.name, best)
 
@@ -109,25 +100,17 @@ def _read(posed: Any) -> ProgramSolution:
     rules: tuple[RuleDuals, ...] = ()
     if program.conic_only:
         posed.ratio.value = program.ratios(rows)
-        excess = [
-            np.max(constraint.violation()) for scaled in posed.rules.values() for constraint, _ in scaled
-        ]
+        excess = [np.max(constraint.violation()) for scaled in posed.rules.values() for constraint, _ in scaled]
         violation, objective = np.max([checked.certificate.violation, *excess]), posed.problem.objective.value
         rules = tuple(_rule_duals(posed, name) for name in posed.rules)
-        checked = Checked(
-            Certificate(float(violation), lagrangian_gap(posed)), float(objective), checked.means
-        )
+        checked = Checked(Certificate(float(violation), lagrangian_gap(posed)), float(objective), checked.means)
     return ProgramSolution(program.group, rows, Point(theta), checked, "", program, rules)
 
 
 def _rule_duals(posed: Any, name: str) -> RuleDuals:
     from cvxpy.constraints import Equality, Inequality
 
-    multipliers, inequality, gradients = (
-        [np.empty(0)],
-        [np.empty(0, dtype=bool)],
-        [np.empty((0, len(posed.block)))],
-    )
+    multipliers, inequality, gradients = ([np.empty(0)], [np.empty(0, dtype=bool)], [np.empty((0, len(posed.block)))])
     differentiable = True
     for constraint, size in posed.rules[name]:
         dual = constraint.dual_value
@@ -145,10 +128,7 @@ def _rule_duals(posed: Any, name: str) -> RuleDuals:
         if gradient is not None:
             gradients.append(size * gradient[tight])
     return RuleDuals(
-        name,
-        np.concatenate(multipliers),
-        np.concatenate(inequality),
-        np.vstack(gradients) if differentiable else None,
+        name, np.concatenate(multipliers), np.concatenate(inequality), np.vstack(gradients) if differentiable else None
     )
 
 
@@ -161,7 +141,9 @@ def _gradient(expression: Any, variable: Any) -> np.ndarray | None:
 
 
 def _failure(name: str, solution: ProgramSolution | None) -> SolverError:
-    found = "stopped without an answer" if solution is None else f"fails the certificate ({solution.checked.certificate})"
+    found = (
+        "stopped without an answer" if solution is None else f"fails the certificate ({solution.checked.certificate})"
+    )
     return SolverError(
         f"The solver {name!r} {found}, although the constraints can be met. They may leave almost no room: "
         'loosen δ or the bounds a little, or try solver="auto".'

@@ -112,18 +112,14 @@ class ProgramSolution(Solution):
     def linearises(self) -> bool:
         pieces = [piece for _, piece in self.program.objective.pieces]
         # Least variance forgets the base weights, so an earlier step's error does not pass through them.
-        forgets = self.group.study.previous is not None and any(
-            isinstance(piece, Variance) for piece in pieces
-        )
+        forgets = self.group.study.previous is not None and any(isinstance(piece, Variance) for piece in pieces)
         smooth = all(isinstance(piece, Distance) for piece in pieces)
         return smooth and not forgets and all(rule.linearises for rule in self.program.rules)
 
     def regression_weights(self, block: Block) -> np.ndarray:
         """How much each weight moves with its η, per unit of the target's total."""
         program, share = self.program, block["base"] / self.group.base_sum
-        if program.conic_only or (
-            self.group.study.known and program.distance and program.distance.calibrates
-        ):
+        if program.conic_only or (self.group.study.known and program.distance and program.distance.calibrates):
             return share * (np.abs(program.ratios(block)) > 1e-9 if program.domain[0] == 0 else 1)
         return share * program.at(block, block.matrix.dot(self.point.theta))[2]
 
@@ -131,9 +127,7 @@ class ProgramSolution(Solution):
     def _inverse(self) -> np.ndarray:
         weights = self.regression_weights
         (gram,) = self.rows.sum(lambda block: (block.matrix.gram(weights(block)),))
-        return pseudo_inverse(
-            (dense(gram) + np.diag(self.program.softness)) * np.outer(self.tight, self.tight)
-        )
+        return pseudo_inverse((dense(gram) + np.diag(self.program.softness)) * np.outer(self.tight, self.tight))
 
     def regression(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """From Aᵀ(regression weights × u): u's regression on the active terms, and the derivatives that the
@@ -146,18 +140,13 @@ class ProgramSolution(Solution):
             through_means = gamma * group.total / group.target_rows.first[0]
             through_means[0] -= group.target @ through_means
         else:  # A known total stays as it is when the sample's size grows.
-            growth = (
-                growth
-                - np.array([study.known.totals.get(name, 0) for name in group.layout.names]) / group.total
-            )
+            growth = growth - np.array([study.known.totals.get(name, 0) for name in group.layout.names]) / group.total
         return gamma, through_means, 0.0 if study.size else float(growth @ gamma)
 
     def pullback(self, u: np.ndarray) -> np.ndarray:
         group, study, rows = self.group, self.group.study, self.rows
         assert isinstance(rows, Block)
-        gamma, through_means, through_total = self.regression(
-            rows.matrix.sums(self.regression_weights(rows) * u)
-        )
+        gamma, through_means, through_total = self.regression(rows.matrix.sums(self.regression_weights(rows) * u))
         out = np.zeros(len(study.base))
         out[group.index] = self.weights / rows["base"] * (u - rows.matrix.dot(gamma))
         for part in group.target_parts if study.known is None else ():

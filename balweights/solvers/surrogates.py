@@ -89,9 +89,7 @@ def descend(model: Descent, beta: np.ndarray | None, solver: Solver) -> tuple[np
             if equations is None and fall > 1e-14:
                 continue
             if equations is None or _size(equations.residual, problem.unit) < 1e-9:
-                losses[-1] = min(
-                    loss, model.loss(finished)
-                )  # They differ by rounding if the loss has not fallen.
+                losses[-1] = min(loss, model.loss(finished))  # They differ by rounding if the loss has not fallen.
                 return finished, losses
             if not fall:
                 break
@@ -114,9 +112,7 @@ def _polished(model: Descent, beta: np.ndarray, loss: float) -> np.ndarray:
         if not STATIONARY < size < np.inf or not np.isfinite(equations.jacobian).all():
             break
         with np.errstate(all="ignore"):
-            trial = model.feasible(
-                best - (pseudo_inverse(equations.jacobian) @ equations.residual)[: len(beta)]
-            )
+            trial = model.feasible(best - (pseudo_inverse(equations.jacobian) @ equations.residual)[: len(beta)])
             equations = model.equations(trial)
         assert equations is not None
         if not _size(equations.residual, unit) < 0.7 * size:

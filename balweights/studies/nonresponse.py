@@ -9,10 +9,10 @@ from balweights.data import values
 from balweights.data.expansion import Expansion, columns_of, cross
 from balweights.data.formula import parse
 from balweights.errors import InputError, listing
-from balweights.studies import partitioned
 from balweights.studies.group import Role
 from balweights.studies.sample import Common, Sample
-from balweights.studies.study import Study
+from balweights.studies.source import Source, is_dask
+from balweights.studies.study import Study, needs_memory
 
 
 def nonresponse(
@@ -36,8 +36,8 @@ def nonresponse(
     arguments = {"formula": formula, "responded": responded, "observed": observed, **common}
     if isinstance(observed, list | tuple) and observed and all(isinstance(name, str) for name in observed):
         if len(set(observed)) > 1:
-            if partitioned.is_dask(data):
-                raise partitioned.needs_memory("A list of `observed` columns")
+            if is_dask(data):
+                raise needs_memory("A list of `observed` columns")
             return _patterns(Sample.of(data, common), list(dict.fromkeys(observed)), arguments)
         observed = observed[0]
     given, argument = (observed, "observed") if responded is None else (responded, "responded")
@@ -46,8 +46,8 @@ def nonresponse(
     def answered(column: pd.Series) -> np.ndarray:
         return values.yes_no(column) if argument == "responded" else _present(column)
 
-    if partitioned.is_dask(data):
-        study = partitioned.Source.of(data, common).study("nonresponse", roles, arguments, (given, answered))
+    if is_dask(data):
+        study = Source.of(data, common).study("nonresponse", roles, arguments, (given, answered))
         _check_counts(given, *(len(study.rows((part,))) for part in (1, 0)))
         return study
     sample = Sample.of(data, common)
@@ -62,9 +62,7 @@ def nonresponse(
 def _present(column: pd.Series) -> np.ndarray:
     if not values.is_numeric(column):
         labels = values.levels(column)[1]
-        if marks := [
-            label for label in labels if values.fold(label) in values.MISSING_MARKS - {"none", "na"}
-        ]:
+        if marks := [label for label in labels if values.fold(label) in values.MISSING_MARKS - {"none", "na"}]:
             raise InputError(
                 f"Column {column.name!r} holds {listing(marks)}, which would count as a response. Leave "
                 "unknown values empty, or say who responded with `responded`."
@@ -77,9 +75,7 @@ def _present(column: pd.Series) -> np.ndarray:
 
 def _check_counts(name: object, respondents: int, others: int) -> None:
     if not respondents:
-        raise InputError(
-            f"By column {name!r}, no row responded, so there is nobody to weight. Check its coding."
-        )
+        raise InputError(f"By column {name!r}, no row responded, so there is nobody to weight. Check its coding.")
     if not others:
         raise InputError(
             f"By column {name!r}, every row responded, so there is no nonresponse to adjust for. Include the "

@@ -13,10 +13,10 @@ from balweights.data.margins import Known, Margin
 from balweights.data.matching import match
 from balweights.data.terms import Part, centered
 from balweights.errors import InputError, listing
-from balweights.studies import partitioned
 from balweights.studies.group import Role
 from balweights.studies.sample import Common, Sample, options
-from balweights.studies.study import Study
+from balweights.studies.source import Source, is_dask
+from balweights.studies.study import Study, needs_memory
 
 
 def population(
@@ -56,8 +56,8 @@ def population(
                 "Give a `reference` or known figures, not both. To use both, weight to one and pass that fit "
                 "as the `base_weights` of a second step."
             )
-        if partitioned.is_dask(data):
-            raise partitioned.needs_memory("A `reference`")
+        if is_dask(data):
+            raise needs_memory("A `reference`")
         return _to_reference(Sample.of(data, common), reference, reference_weights, size, arguments)
     if formula is not None or reference_weights is not None:
         raise InputError(
@@ -65,26 +65,22 @@ def population(
             "terms are the ones that those name."
         )
     if twice := [name for name in numeric.means if name in numeric.totals]:
-        raise InputError(
-            f"{listing(twice)} has both a mean and a total. Give one, and `size` if it is known."
-        )
+        raise InputError(f"{listing(twice)} has both a mean and a total. Give one, and `size` if it is known.")
 
-    dask = partitioned.is_dask(data)
-    sample = partitioned.Source.of(data, common) if dask else Sample.of(data, common)
+    dask = is_dask(data)
+    sample = Source.of(data, common) if dask else Sample.of(data, common)
     tables = figures.read(margins, sample.frame.columns)
     if not (tables or numeric.means or numeric.totals):
         raise InputError("Say what the population is, with `margins`, `means`, `totals` or a `reference`.")
     missing = options(common)[1]
-    if isinstance(sample, partitioned.Source):
+    if isinstance(sample, Source):
         columns = [*(name for table in tables for name in table.columns), *numeric.means, *numeric.totals]
         study = sample.known_study(
             columns, lambda rows: _known_terms(rows, tables, numeric, missing), _roles, arguments
         )
     else:
         terms, part, known = _known_terms(sample.rows, tables, numeric, missing)
-        study = sample.study(
-            "population", part, _roles(int(part.sum()), len(part)), arguments, terms, known=known
-        )
+        study = sample.study("population", part, _roles(int(part.sum()), len(part)), arguments, terms, known=known)
     return study.sized(size or figures.population_size(tables, study.n_live))
 
 
@@ -121,18 +117,12 @@ def _roles(emptied: int, rows: int) -> tuple[Role, ...]:
     return (Role("sample", 0, (1,) if emptied else (), inclusive=True),)
 
 
-def _to_reference(
-    sample: Sample, given: Any, weights: Any, size: float | None, arguments: dict[str, Any]
-) -> Study:
+def _to_reference(sample: Sample, given: Any, weights: Any, size: float | None, arguments: dict[str, Any]) -> Study:
     if arguments["formula"] is None:
-        raise InputError(
-            "Give a `formula` that names the terms on which to compare the data with the reference."
-        )
+        raise InputError("Give a `formula` that names the terms on which to compare the data with the reference.")
     reference = snapshot(given, "reference")
     base = (
-        np.ones(len(reference))
-        if weights is None
-        else values.weights(column(reference, weights, "reference_weights"))
+        np.ones(len(reference)) if weights is None else values.weights(column(reference, weights, "reference_weights"))
     )
     reference, base = reference.iloc[np.flatnonzero(base)], base[base > 0]
     part = np.repeat([0, 1], [len(sample.base), len(base)])

@@ -120,9 +120,7 @@ class Sample:
         if arguments["formula"] is not None or not terms:
             target = target_weights(base, part, roles, more.get("kept", ()))
             reference = more.get("reference")
-            terms = (
-                formula_terms(arguments["formula"], self.rows, reference, base, target, self.missing) + terms
-            )
+            terms = formula_terms(arguments["formula"], self.rows, reference, base, target, self.missing) + terms
         return Study(
             kind=kind,
             frame=self.frame,
@@ -144,15 +142,11 @@ class Sample:
 def _check_rows(frame: pd.DataFrame, earlier: Study) -> None:
     """A chain matches rows by position, so rows that were dropped or sorted must not pass."""
     if not earlier.in_memory:
-        raise InputError(
-            "A fit on a Dask frame cannot be chained. Store its weights as a column and name that."
-        )
+        raise InputError("A fit on a Dask frame cannot be chained. Store its weights as a column and name that.")
     before = earlier.frame
     same = frame.index.equals(before.index)
     if same:  # Some columns may have been recoded in between, but not all of them.
-        shared = [
-            name for name in frame.columns if name in before.columns and before[name].iloc[:999].nunique() > 1
-        ]
+        shared = [name for name in frame.columns if name in before.columns and before[name].iloc[:999].nunique() > 1]
         same = not shared or any(frame[name].equals(before[name]) for name in shared)
     if not same:
         raise InputError(

@@ -55,9 +55,7 @@ class Sampling:
             read = _replicates if argument == "replicate_weights" else column
             new = fields[argument] = read(frame, value, argument).iloc[sampled]
             if old is not None and not old.equals(new):
-                raise InputError(
-                    f"`{argument}` differs from the earlier step's. Leave it out: it is inherited."
-                )
+                raise InputError(f"`{argument}` differs from the earlier step's. Leave it out: it is inherited.")
             for _, part in pd.DataFrame(new).items():
                 if (absent := part.isna().to_numpy()).any():
                     raise InputError(
@@ -81,15 +79,10 @@ class Sampling:
         of_row = first = np.arange(self.rows)
         if self.clusters is not None:
             cluster, names = values.levels(self.clusters)
-            _, first, of_row = np.unique(
-                stratum * len(names) + cluster, return_index=True, return_inverse=True
-            )
+            _, first, of_row = np.unique(stratum * len(names) + cluster, return_index=True, return_inverse=True)
         fraction = np.zeros(len(labels))
         if self.fpc is not None:
-            counts, sampled = (
-                values.finite(self.fpc, "Give the population count."),
-                np.bincount(stratum[first]),
-            )
+            counts, sampled = (values.finite(self.fpc, "Give the population count."), np.bincount(stratum[first]))
             population = np.zeros(len(labels))
             population[stratum] = counts
             if (wrong := (counts != population[stratum]) | (counts < sampled[stratum])).any():
@@ -110,9 +103,7 @@ def _replicates(frame: pd.DataFrame, given: Any, argument: str) -> pd.DataFrame:
     elif np.ndim(given) == 2:
         given = list(np.asarray(given).T)
     if isinstance(given, str) or not hasattr(given, "__len__") or len(given) < 2:
-        raise InputError(
-            f"`{argument}` must be a list of two or more column names, or a rows × replicates array."
-        )
+        raise InputError(f"`{argument}` must be a list of two or more column names, or a rows × replicates array.")
     parts = [column(frame, part, argument) for part in given]
     table = pd.DataFrame(np.column_stack([values.numbers(part) for part in parts]), index=frame.index)
     return table.set_axis([part.name for part in parts], axis=1)

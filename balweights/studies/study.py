@@ -112,9 +112,7 @@ class Study(Displayed):
                 if len(index) < len(among):
                     matrix = matrix.take(np.flatnonzero(self.part[among] >= 0))
             columns = {"base": self.base} | ({} if self.copies is None else {"copies": self.copies})
-            self._cache["block", parts] = Block(
-                matrix, {k: v if whole else v[index] for k, v in columns.items()}
-            )
+            self._cache["block", parts] = Block(matrix, {k: v if whole else v[index] for k, v in columns.items()})
         return self._cache["block", parts]
 
     def rows(self, parts: tuple[int, ...]) -> Rows:
@@ -136,9 +134,7 @@ class Study(Displayed):
     def on(self, parts: list[Part]) -> "Study":
         """The study with these terms in place of its own."""
         known = self.extended(parts).known
-        return replace(
-            self, terms=tuple(parts), layout=Layout.of(parts), known=known, own_terms=None, _cache={}
-        )
+        return replace(self, terms=tuple(parts), layout=Layout.of(parts), known=known, own_terms=None, _cache={})
 
     def remember(self, key: Any, value: Any) -> None:
         """Keep what a scheme found while tuning, for the fit that follows to `recall` once."""
@@ -162,20 +158,13 @@ class Study(Displayed):
         key = formula if isinstance(formula, str) else tuple(formula)
         if key not in self._formulas:
             self._formulas[key] = formula_terms(
-                formula,
-                self.frame.iloc[self.live],
-                self.reference,
-                self.base,
-                self.target_weights(),
-                self.missing,
+                formula, self.frame.iloc[self.live], self.reference, self.base, self.target_weights(), self.missing
             )
         return self._formulas[key]
 
     def names(self, formula: Any) -> tuple[list[str], list[str]]:
         """The names of a formula's terms, and their variables."""
-        layout = (
-            self.layout if formula is None and self.own_terms is None else Layout.of(self.expand(formula))
-        )
+        layout = self.layout if formula is None and self.own_terms is None else Layout.of(self.expand(formula))
         return layout.names[1:], layout.variables[1:]
 
     def target_weights(self) -> np.ndarray:
@@ -205,9 +194,7 @@ class Study(Displayed):
         return replace(self, terms=every, layout=Layout.of(every), known=known, own_terms=own, _cache={})
 
 
-def target_weights(
-    base: np.ndarray, part: np.ndarray, roles: tuple[Role, ...], kept: tuple[int, ...]
-) -> np.ndarray:
+def target_weights(base: np.ndarray, part: np.ndarray, roles: tuple[Role, ...], kept: tuple[int, ...]) -> np.ndarray:
     """Each unit's base weight if it belongs to the target, and 0 if not."""
     if roles[0].inclusive or roles[0].part in kept:
         return base

@@ -7,22 +7,16 @@ import pandas as pd
 
 from balweights.data import values
 from balweights.errors import InputError, choose, listing
-from balweights.studies import partitioned
 from balweights.studies.group import Role
 from balweights.studies.sample import Common, Sample
+from balweights.studies.source import Source, is_dask
 from balweights.studies.study import Study
 
 MOST_ARMS = 50
 
 
 def treatment(
-    data: Any,
-    formula: Any,
-    *,
-    treated: Any,
-    estimand: str = "ATT",
-    focal: Any = None,
-    **common: Unpack[Common],
+    data: Any, formula: Any, *, treated: Any, estimand: str = "ATT", focal: Any = None, **common: Unpack[Common]
 ) -> Study:
     """Weight treatment arms so that they resemble each other.
 
@@ -37,12 +31,10 @@ def treatment(
     """
     estimand = choose("`estimand`", estimand, ("ATT", "ATC", "ATE", "ATO"))
     arguments = {"formula": formula, "treated": treated, "estimand": estimand, "focal": focal, **common}
-    if partitioned.is_dask(data):
-        source = partitioned.Source.of(data, common)
+    if is_dask(data):
+        source = Source.of(data, common)
         arm_of, roles, more = _arms(treated, source.labels(treated), estimand, focal)
-        return source.study(
-            "treatment", roles, arguments, (treated, lambda column: _parts(column, arm_of)), **more
-        )
+        return source.study("treatment", roles, arguments, (treated, lambda column: _parts(column, arm_of)), **more)
     sample = Sample.of(data, common)
     column = sample.column(treated, "treated")
     arm_of, roles, more = _arms(column.name, values.levels(column)[1], estimand, focal)

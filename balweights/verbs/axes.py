@@ -65,10 +65,7 @@ class DeltaAxis(Axis):
         solutions = fit_at(math.inf)._step.solutions
         return max(
             float(
-                np.max(
-                    (np.abs(s.checked.means - s.group.target) / s.group.scale)[self.moved & s.group.seen],
-                    initial=0,
-                )
+                np.max((np.abs(s.checked.means - s.group.target) / s.group.scale)[self.moved & s.group.seen], initial=0)
             )
             for s in solutions
         )
@@ -107,9 +104,7 @@ class CapAxis(Axis):
         ends: list[float] = []
         for solution in fit_at(1e6 * max(1, self._programs[0].group.total))._step.solutions:
             program = solution.program
-            ends += solution.rows.sum(
-                lambda b, p=program: ([np.max(p.ratios(b) / p.bounds[0].ratio(p.group, b))],)
-            )[0]
+            ends += solution.rows.sum(lambda b, p=program: ([np.max(p.ratios(b) / p.bounds[0].ratio(p.group, b))],))[0]
         return float(max(ends)) * (1 + 1e-6)
 
     def slope(self, fit: Fit) -> float:
@@ -147,12 +142,10 @@ def axis_of(study: Study, scheme: Scheme, terms: Any, caps: bool) -> Axis:
         return RidgeAxis(study, scheme)
     if not isinstance(scheme, ProgramScheme):
         raise InputError(
-            f"{type(scheme).__name__} has no {'bounds' if caps else 'δ'} to move. These schemes would work: SBW, Entropy, "
-            "GREG, LogitCalibration, InformationProjection and a Design; for δ also EmpiricalLikelihood and Calibrated; "
-            "and DBW for its ridge. bw.compare sets any schemes side by side."
+            f"{type(scheme).__name__} has no {'bounds' if caps else 'δ'} to move. These schemes would work: SBW, "
+            "Entropy, GREG, LogitCalibration, InformationProjection and a Design; for δ also EmpiricalLikelihood "
+            "and Calibrated; and DBW for its ridge. bw.compare sets any schemes side by side."
         )
     if caps:
         return CapAxis(study, scheme)
-    return DeltaAxis(
-        study, scheme, [terms] if isinstance(terms, str) else None if terms is None else list(terms)
-    )
+    return DeltaAxis(study, scheme, [terms] if isinstance(terms, str) else None if terms is None else list(terms))

@@ -15,9 +15,7 @@ from balweights.verbs.fit import weigh
 COLUMNS = ["ess", "cv", "max_imbalance", "max_weight"]
 
 
-def compare(
-    study: Study, schemes: Iterable[Scheme] | Mapping[str, Scheme], *, outcome: Any = None
-) -> pd.DataFrame:
+def compare(study: Study, schemes: Iterable[Scheme] | Mapping[str, Scheme], *, outcome: Any = None) -> pd.DataFrame:
     """A row for each scheme: `ess`, `cv`, `max_imbalance`, `max_weight`, and in `error` why it failed, if it did.
 
     Args:
@@ -26,14 +24,8 @@ def compare(
         outcome: A column whose mean, or effect, is added as `estimate`, with `se`, `lower` and `upper`.
     """
     if not isinstance(study, Study) or not isinstance(schemes, Iterable):
-        raise InputError(
-            "compare takes a study and a list of schemes, as in compare(study, [bw.SBW(), bw.Entropy()])."
-        )
-    named = (
-        list(schemes.items())
-        if isinstance(schemes, Mapping)
-        else [(getattr(s, "label", s), s) for s in schemes]
-    )
+        raise InputError("compare takes a study and a list of schemes, as in compare(study, [bw.SBW(), bw.Entropy()]).")
+    named = list(schemes.items()) if isinstance(schemes, Mapping) else [(getattr(s, "label", s), s) for s in schemes]
     if wrong := [scheme for _, scheme in named if not isinstance(scheme, Scheme)]:
         raise InputError(f"Each scheme must be one such as bw.SBW(), with its brackets, not {wrong[0]!r}.")
     if outcome is not None:

@@ -63,9 +63,7 @@ class Fit(Estimators, Displayed):
     def _warned(self) -> "Fit":
         signed = any(isinstance(s, ProgramSolution) and s.program.domain[0] < 0 for s in self._step.solutions)
         if signed and (least := min(spread.min_weight for spread in self._spreads.values())) < 0:
-            warn(
-                f"Some weights are negative, down to {least:.4g}. Use SBW or a lower bound of 0 to rule that out."
-            )
+            warn(f"Some weights are negative, down to {least:.4g}. Use SBW or a lower bound of 0 to rule that out.")
         return self
 
     @property
@@ -104,24 +102,10 @@ class Fit(Estimators, Displayed):
         """A row for each weighted group: its size, total, effective sample size, objective and extreme weights."""
         rows = [
             vars(spread)
-            | {
-                "cv": cv(spread.rows, spread.ess),
-                "design_effect": spread.rows / spread.ess,
-                "objective": objective,
-            }
+            | {"cv": cv(spread.rows, spread.ess), "design_effect": spread.rows / spread.ess, "objective": objective}
             for spread, (*_, objective) in zip(self._spreads.values(), self._step.weighted(), strict=True)
         ]
-        columns = [
-            "rows",
-            "total",
-            "ess",
-            "cv",
-            "design_effect",
-            "objective",
-            "min_weight",
-            "max_weight",
-            "zeros",
-        ]
+        columns = ["rows", "total", "ess", "cv", "design_effect", "objective", "min_weight", "max_weight", "zeros"]
         return pd.DataFrame(rows, pd.Index(self._spreads, name="group"))[columns]
 
     @property
@@ -171,11 +155,7 @@ class Fit(Estimators, Displayed):
 
     @cached_property
     def _multipliers(self) -> list[Multipliers]:
-        return [
-            Multipliers(solution)
-            for solution in self._step.solutions
-            if isinstance(solution, ProgramSolution)
-        ]
+        return [Multipliers(solution) for solution in self._step.solutions if isinstance(solution, ProgramSolution)]
 
     @cached_property
     def _duals(self) -> pd.DataFrame:
@@ -223,9 +203,7 @@ class Fit(Estimators, Displayed):
         if not runs:
             return None
         steps = pd.RangeIndex(1, max(map(len, runs)) + 1, name="surrogate")
-        return pd.DataFrame(
-            {"loss": sum(np.pad(run, (0, len(steps) - len(run)), "edge") for run in runs)}, steps
-        )
+        return pd.DataFrame({"loss": sum(np.pad(run, (0, len(steps) - len(run)), "edge") for run in runs)}, steps)
 
     @property
     def plot(self) -> "FitPlots":
@@ -252,7 +230,5 @@ class Fit(Estimators, Displayed):
         """That estimate as columns of a table. With several contrasts, each one's name follows in brackets."""
         table = self._headline(outcome).to_frame().rename(columns={"value": "estimate"})
         return {
-            f"{name}[{row}]" if len(table) > 1 else name: table.at[row, name]
-            for row in table.index
-            for name in table
+            f"{name}[{row}]" if len(table) > 1 else name: table.at[row, name] for row in table.index for name in table
         }

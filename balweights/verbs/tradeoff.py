@@ -49,18 +49,10 @@ def tradeoff(
     """
     if caps is not None and (deltas is not None or terms is not None):
         raise InputError("A curve moves one thing. Give `caps`, or else `deltas` and `terms`.")
-    given = (
-        deltas
-        if caps is None
-        else None
-        if isinstance(caps, str) and choose("`caps`", caps, ["auto"])
-        else caps
-    )
+    given = deltas if caps is None else None if isinstance(caps, str) and choose("`caps`", caps, ["auto"]) else caps
     if given is not None and (np.ndim(given) != 1 or not len(given)):
         raise InputError(f"The values along a curve must be a list of numbers, not {given!r}.")
-    values = (
-        None if given is None else sorted({nonnegative(value, "Each value along a curve") for value in given})
-    )
+    values = None if given is None else sorted({nonnegative(value, "Each value along a curve") for value in given})
     chosen, study = Solver.named(solver), checked(study, scheme)
     if isinstance(scheme, ProgramScheme):  # What the curve moves needs no tuning.
         scheme = scheme.with_delta(study, 0.1) if caps is None and terms is None else scheme
@@ -102,8 +94,7 @@ class Curve(Displayed):
             for value, point in sorted(self._points.items())
         ]
         return pd.DataFrame(
-            rows,
-            columns=list(dict.fromkeys([self._axis.name, *COLUMNS, *(key for row in rows for key in row)])),
+            rows, columns=list(dict.fromkeys([self._axis.name, *COLUMNS, *(key for row in rows for key in row)]))
         )
 
     @property
@@ -121,9 +112,7 @@ class Curve(Displayed):
             return min(self._feasible, default=math.inf)
         if self._least is None:
             start = self._axis.start
-            works = not math.isnan(start) and (
-                self._points[start] if start in self._points else self._try(start)
-            )
+            works = not math.isnan(start) and (self._points[start] if start in self._points else self._try(start))
             self._least = start if works else self._axis.least()
         return self._least
 
@@ -163,9 +152,7 @@ class Curve(Displayed):
 
     def _starts(self, value: float) -> list[Any] | None:
         """The solutions at the nearest points, carried on by the polynomial through them."""
-        if isinstance(self._axis, RidgeAxis) or math.isinf(
-            value
-        ):  # A local minimum depends on the stated start.
+        if isinstance(self._axis, RidgeAxis) or math.isinf(value):  # A local minimum depends on the stated start.
             return None
         points = self._feasible
         near = sorted(points, key=lambda other: abs(other - value))[:3]
@@ -251,9 +238,7 @@ class Curve(Displayed):
         if enough is None:
             most = f"the most is {max(known.values()) + ess:,.1f}" if known else "no point is feasible"
             raise InfeasibleError(
-                f"No {self._axis.label} leaves an effective sample size of {ess:,g}: {most}.",
-                ["ess"],
-                self.min_delta,
+                f"No {self._axis.label} leaves an effective sample size of {ess:,g}: {most}.", ["ess"], self.min_delta
             )
         if enough == 0 or known[values[enough]] <= 1e-9 * ess:
             return values[enough]

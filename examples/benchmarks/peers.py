@@ -27,9 +27,7 @@ def weightpipe(frame: pd.DataFrame, means: dict[str, float], entropy: bool) -> A
 
     totals = {"(Intercept)": len(frame)} | {name: mean * len(frame) for name, mean in means.items()}
     options = {"calfun": "raking"} if entropy else {"bounds": (0, 1e9)}
-    return linear_calibrate(
-        pd.Series(1.0, frame.index), frame, formula=list(means), totals=totals, **options
-    )[0]
+    return linear_calibrate(pd.Series(1.0, frame.index), frame, formula=list(means), totals=totals, **options)[0]
 
 
 def weightipy(frame: pd.DataFrame, margins: dict[str, dict[int, float]]) -> Any:
@@ -49,9 +47,6 @@ def plain_cvxpy(frame: pd.DataFrame, means: dict[str, float], entropy: bool, sol
 
     w = cp.Variable(len(frame), nonneg=True)
     objective = -cp.sum(cp.entr(w)) if entropy else cp.sum_squares(w - 1)
-    constraints = [
-        cp.sum(w) == len(frame),
-        frame.to_numpy().T @ w == len(frame) * np.array(list(means.values())),
-    ]
+    constraints = [cp.sum(w) == len(frame), frame.to_numpy().T @ w == len(frame) * np.array(list(means.values()))]
     cp.Problem(cp.Minimize(objective), constraints).solve(solver=solver)
     return w.value

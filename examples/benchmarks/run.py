@@ -98,9 +98,7 @@ def raking() -> Iterator[Row]:
         peer.__name__: (partial(peer, frame, margins), goal)
         for peer, goal in ((peers.weightipy, 6.0), (peers.rimpy, 2.0))
     }
-    yield from against(
-        "raking, 1,000,000 × 8 margins", partial(fit, frame, bw.Raking(), margins=margins), others
-    )
+    yield from against("raking, 1,000,000 × 8 margins", partial(fit, frame, bw.Raking(), margins=margins), others)
 
 
 def curve() -> Iterator[Row]:
@@ -108,9 +106,7 @@ def curve() -> Iterator[Row]:
     for name, scheme in SCHEMES.items():
         yield multiple(
             f"50-point curve, {name}, 100,000 × 20",
-            lambda s=scheme: (
-                bw.tradeoff(bw.population(frame, means=means), s, deltas=np.linspace(0, 0.1, 50)).table
-            ),
+            lambda s=scheme: bw.tradeoff(bw.population(frame, means=means), s, deltas=np.linspace(0, 0.1, 50)).table,
             "one fit",
             partial(fit, frame, scheme, means=means),
             15,
@@ -122,9 +118,7 @@ def bootstrap() -> Iterator[Row]:
     for name, scheme in SCHEMES.items():
         yield multiple(
             f"200 replicates, {name}, 100,000 × 20",
-            lambda s=scheme: bw.weigh(bw.population(frame, means=means), s).replicates(
-                "bootstrap", 200, 0, jobs=1
-            ),
+            lambda s=scheme: bw.weigh(bw.population(frame, means=means), s).replicates("bootstrap", 200, 0, jobs=1),
             "one fit",
             partial(fit, frame, scheme, means=means),
             100,
@@ -137,9 +131,7 @@ def dbw() -> Iterator[Row]:
     def run(scheme: Any) -> pd.Series:
         return bw.weigh(bw.nonresponse(frame, list(frame)[:-1], responded="responded"), scheme).weights
 
-    yield multiple(
-        "DBW, 100,000 × 20", partial(run, bw.DBW()), "one entropy fit", partial(run, bw.Entropy()), 15
-    )
+    yield multiple("DBW, 100,000 × 20", partial(run, bw.DBW()), "one entropy fit", partial(run, bw.Entropy()), 15)
 
 
 def small() -> Iterator[Row]:
@@ -156,9 +148,7 @@ def conic() -> Iterator[Row]:
     for (name, scheme), goal in zip(SCHEMES.items(), (30, 200), strict=True):
         other = partial(peers.plain_cvxpy, frame, means, name == "entropy", "CLARABEL")
         yield from against(
-            f"{name}, 50,000 × 20",
-            partial(fit, frame, scheme, means=means),
-            {"cvxpy with Clarabel": (other, goal)},
+            f"{name}, 50,000 × 20", partial(fit, frame, scheme, means=means), {"cvxpy with Clarabel": (other, goal)}
         )
 
 
@@ -216,8 +206,7 @@ def peak(run: Callable[[], Any]) -> int:
 
 
 PARTS = {
-    part.__name__: part
-    for part in (million, raking, curve, bootstrap, dbw, small, conic, cells, scaling, diagnosis)
+    part.__name__: part for part in (million, raking, curve, bootstrap, dbw, small, conic, cells, scaling, diagnosis)
 }
 
 if __name__ == "__main__":

@@ -11,12 +11,7 @@ from simulation import BIAS_AND_RMSE, HEAVY_TAILED, TERMS, Row, Table, error, pa
 import balweights as bw
 
 RIDGE = {200: 0.03, 1000: 0.007}
-COMPARATORS = {
-    "calibrated": bw.Calibrated(),
-    "entropy": bw.Entropy(),
-    "CBPS": bw.CBPS(),
-    "MLE": bw.Logistic(),
-}
+COMPARATORS = {"calibrated": bw.Calibrated(), "entropy": bw.Entropy(), "CBPS": bw.CBPS(), "MLE": bw.Logistic()}
 
 
 def estimate(method: str, response: str, n: int, terms: str, outcome: str, seed: int) -> float:

@@ -85,19 +85,12 @@ def claims(cells: pd.DataFrame) -> None:
     claim("NAWT has a lower RMSE than the MLE", (size(*key, "NAWT") < size(*key, "MLE") for key in ERRORS))
     claim(
         "NAWT is less biased than CBPS when the model is misspecified",
-        (
-            size(*key, "NAWT", measure="bias") < size(*key, "CBPS", measure="bias")
-            for key in product(estimands, "bc")
-        ),
+        (size(*key, "NAWT", measure="bias") < size(*key, "CBPS", measure="bias") for key in product(estimands, "bc")),
     )
     claim(
-        "a model for each arm beats one for both",
-        (size("ATE", s, "NAWT") < size("ATE", s, "combined") for s in "abc"),
+        "a model for each arm beats one for both", (size("ATE", s, "NAWT") < size("ATE", s, "combined") for s in "abc")
     )
-    claim(
-        "for the mean, CBPS does better in (b) than in (c)",
-        [size("mean", "b", "CBPS") < size("mean", "c", "CBPS")],
-    )
+    claim("for the mean, CBPS does better in (b) than in (c)", [size("mean", "b", "CBPS") < size("mean", "c", "CBPS")])
     claim(
         "NAWT's RMSE beats CBPS's in (b) but not in (c); the two labels are probably exchanged",
         ((size(e, s, "NAWT") < size(e, s, "CBPS")) == (s == "b") for e, s in product(estimands, "bc")),

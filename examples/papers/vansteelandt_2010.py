@@ -51,9 +51,7 @@ def interval(estimator: str, resamples: int, seed: int) -> tuple[bool, float]:
 def table_one() -> bw.Fit:
     """Three groups of three, with one, three and two respondents, under a saturated model."""
     data = pd.DataFrame({"group": list("AAABBBCCC"), "y": [1, None, None, 2, 2, 2, 3, 3, None]})
-    with warnings.catch_warnings(
-        action="ignore", category=bw.WeightingWarning
-    ):  # B's coefficient is infinite.
+    with warnings.catch_warnings(action="ignore", category=bw.WeightingWarning):  # B's coefficient is infinite.
         return bw.weigh(bw.nonresponse(data, ["group"], observed="y"), bw.Logistic())
 
 

@@ -80,12 +80,7 @@ TABLES = [
             f"Table 2, {terms} terms: the Monte Carlo variance and the mean estimated one, times 1,000",
             [Measure("variance", variance), Measure("estimated", within=0.02)],
             [
-                Row(
-                    ", ".join([*key, terms]),
-                    partial(study_two, *key, select),
-                    line[at],
-                    ASIDE.get((*key, terms), {}),
-                )
+                Row(", ".join([*key, terms]), partial(study_two, *key, select), line[at], ASIDE.get((*key, terms), {}))
                 for key, line in VARIANCES.items()
             ],
             share=share,

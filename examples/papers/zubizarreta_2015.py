@@ -99,12 +99,7 @@ TABLES = [
         "Table 4: estimates of the mean, with outcome models on X",
         BIAS_AND_RMSE,
         [
-            Row(
-                ", ".join(key),
-                partial(estimate, *key),
-                figures,
-                HEAVY_TAILED if key[:2] == ("HT", "logit") else {},
-            )
+            Row(", ".join(key), partial(estimate, *key), figures, HEAVY_TAILED if key[:2] == ("HT", "logit") else {})
             for key, figures in ERRORS.items()
         ],
     ),

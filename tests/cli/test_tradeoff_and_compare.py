@@ -18,11 +18,7 @@ def study(survey):
     ("options", "scheme", "arguments"),
     [
         ("--deltas 0,0.01 --deltas 0.05 --outcome y", bw.SBW(), {"deltas": [0, 0.01, 0.05], "outcome": "y"}),
-        (
-            "--deltas 0,0.1 --terms age,x --delta 0.02",
-            bw.SBW(0.02),
-            {"deltas": [0, 0.1], "terms": ["age", "x"]},
-        ),
+        ("--deltas 0,0.1 --terms age,x --delta 0.02", bw.SBW(0.02), {"deltas": [0, 0.1], "terms": ["age", "x"]}),
         ("--caps 1.001,1.3 --bounds 0.5 inf", bw.SBW(bounds=(0.5, None)), {"caps": [1.001, 1.3]}),
         ("--deltas 0.01,0.1 --scheme dbw", bw.DBW(), {"deltas": [0.01, 0.1]}),
     ],
@@ -53,9 +49,7 @@ def test_the_comparison_is_that_of_python(run, study):
     table = bw.compare(study, [bw.SBW(0.02), bw.Entropy(0.02), bw.CBPS()], outcome="y")
     result = run(f"compare {STUDY} --scheme sbw,entropy --scheme cbps --delta 0.02 --outcome y --out t.csv")
     assert "Estimate for y" in result.out
-    pd.testing.assert_frame_equal(
-        pd.read_csv("t.csv", index_col=0), table, check_dtype=False, check_index_type=False
-    )
+    pd.testing.assert_frame_equal(pd.read_csv("t.csv", index_col=0), table, check_dtype=False, check_index_type=False)
 
 
 def test_the_usual_schemes_are_those_that_suit_the_study(run, survey):

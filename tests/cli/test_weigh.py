@@ -144,9 +144,7 @@ def test_messy_files_give_the_clean_result(run, survey):
     messy = survey.assign(answered=survey["answered"].map({1: "Yes", 0: " no"})).rename(columns={"x": " x "})
     text = "Wave 3\n\n" + messy.to_csv(index=False, sep=";", decimal=",")
     Path("messy.csv").write_text(text, encoding="utf-16", newline="\r\n")
-    Path("margins.tsv").write_text(
-        "\ufeffVariable\tLevel\tValue\nsex\tF \t60%\nsex\tM\t40%\n", encoding="utf-8"
-    )
+    Path("margins.tsv").write_text("\ufeffVariable\tLevel\tValue\nsex\tF \t60%\nsex\tM\t40%\n", encoding="utf-8")
     assert run(f"weigh messy.csv --margins margins.tsv {line}").json["ess"] == pytest.approx(clean["ess"])
 
 

@@ -85,18 +85,14 @@ def test_piecewise_polynomials_balance_any_function_of_that_form():
     found = fit("piecewise(z, 2, degree=2)")
     knot = np.quantile(FRAME.loc[FRAME["t"] == 1, "z"], 0.5, method="inverted_cdf")
     assert len(found.balance) == 6
-    assert found.effect(np.where(FRAME["z"] <= knot, FRAME["z"] ** 2, 5 - FRAME["z"])).value == approx(
-        0, abs=1e-9
-    )
+    assert found.effect(np.where(FRAME["z"] <= knot, FRAME["z"] ** 2, 5 - FRAME["z"])).value == approx(0, abs=1e-9)
 
 
 def test_missing_covariates_become_terms_with_a_warning():
     frame = FRAME.assign(x=FRAME["x"].mask(FRAME.index < 30), f=FRAME["f"].mask(FRAME.index >= 380))
     with pytest.warns(bw.WeightingWarning, match=r"'x' \(30\), 'f' \(20\)"):
         found = fit("x + f", frame)
-    by_hand = frame.assign(
-        gap=frame["x"].isna(), x=frame["x"].fillna(frame["x"].mean()), f=frame["f"].fillna("none")
-    )
+    by_hand = frame.assign(gap=frame["x"].isna(), x=frame["x"].fillna(frame["x"].mean()), f=frame["f"].fillna("none"))
     assert_weights(found, fit("x + f + gap", by_hand), 1e-10)
     assert {"x[<missing>]", "f[<missing>]"} < set(found.balance.index)
     with pytest.raises(bw.InputError, match="'x'"):
@@ -107,11 +103,7 @@ def test_missing_covariates_become_terms_with_a_warning():
 def test_delta_is_in_units_of_the_scale(scale):
     found = fit("x + z", scheme=bw.SBW({"x": 0.05}), scale=scale, base_weights="d")
     rows = FRAME[FRAME["t"] == (scale == "target")]
-    sd = (
-        np.sqrt(np.cov(rows["x"], aweights=rows["d"], ddof=0) * len(rows) / (len(rows) - 1))
-        if scale != "raw"
-        else 1
-    )
+    sd = np.sqrt(np.cov(rows["x"], aweights=rows["d"], ddof=0) * len(rows) / (len(rows) - 1)) if scale != "raw" else 1
     assert found.balance.loc["x", "scale"] == approx(sd)
     assert found.effect("x").value == approx(0.05 * sd) and found.effect("z").value == approx(0, abs=1e-10)
 
@@ -125,15 +117,12 @@ def test_delta_by_variable_and_by_term():
 
 def test_auto_delta_has_the_least_bootstrap_imbalance():
     chosen, controls = fit("x + z + b", scheme=bw.SBW("auto")), FRAME[FRAME["t"] == 0]
-    counts = np.random.default_rng(9).multinomial(
-        len(controls), np.full(len(controls), 1 / len(controls)), 4_000
-    )
+    counts = np.random.default_rng(9).multinomial(len(controls), np.full(len(controls), 1 / len(controls)), 4_000)
 
     def imbalance(found):
         weights = counts * found.weights[controls.index].to_numpy()
         means = pd.DataFrame(
-            weights @ controls[["x", "z", "b"]].to_numpy() / weights.sum(axis=1)[:, None],
-            columns=["x", "z", "b"],
+            weights @ controls[["x", "z", "b"]].to_numpy() / weights.sum(axis=1)[:, None], columns=["x", "z", "b"]
         )
         return (abs(means - found.balance["target"]) / found.balance["scale"]).mean(axis=None)
 

@@ -47,12 +47,7 @@ def test_kang_schafer_follows_its_models(response, sign, outcome, regression, me
 
 def test_kang_schafer_uses_the_original_transforms():
     data = kang_schafer(seed=0)
-    transforms = [
-        "exp(u1 / 2)",
-        "u2 / (1 + exp(u1)) + 10",
-        "(u1 * u3 / 25 + 0.6) ** 3",
-        "(u2 + u4 + 20) ** 2",
-    ]
+    transforms = ["exp(u1 / 2)", "u2 / (1 + exp(u1)) + 10", "(u1 * u3 / 25 + 0.6) ** 3", "(u2 + u4 + 20) ** 2"]
     for number, transform in enumerate(transforms, 1):
         np.testing.assert_allclose(data[f"x{number}"], data.eval(transform))
 

@@ -28,9 +28,7 @@ def assert_prices(study, scheme_with, delta):
 def test_every_level_of_a_factor_as_a_term(kind, delta):
     study = bw.treatment(nhefs(), TERMS, treated="qsmk", base_weights="d")
     fit = assert_prices(study, lambda delta: kind(delta, (0.3, 2.2)), delta)
-    assert fit.prices["relative_price"].to_numpy() == approx(
-        fit.prices["shadow_price"].to_numpy() / fit.objective
-    )
+    assert fit.prices["relative_price"].to_numpy() == approx(fit.prices["shadow_price"].to_numpy() / fit.objective)
 
 
 @pytest.mark.parametrize("delta", [0, 0.01])
@@ -59,9 +57,7 @@ def test_duals_have_the_least_l1_norm_and_ties_go_to_the_least_l2():
     assert fit.prices.loc["b", "shadow_price"] == approx(abs(single["b"]))
 
 
-@pytest.mark.parametrize(
-    ("unit", "lower", "upper"), [("rescaled", 0.75, 1.35), ("base", 1.2, 2.2), ("absolute", 2, 6)]
-)
+@pytest.mark.parametrize(("unit", "lower", "upper"), [("rescaled", 0.75, 1.35), ("base", 1.2, 2.2), ("absolute", 2, 6)])
 @pytest.mark.parametrize("kind", [bw.SBW, bw.Entropy])
 def test_bounds_have_prices(kind, unit, lower, upper):
     study = bw.nonresponse(survey(), "x + z + f", responded="r", base_weights="d")
@@ -72,9 +68,7 @@ def test_bounds_have_prices(kind, unit, lower, upper):
     prices = fit().duals["shadow_price"]
     assert prices["bounds[lower]"] == approx((fit().objective - fit(down=STEP).objective) / STEP, rel=1e-3)
     assert prices["bounds[upper]"] == approx((fit().objective - fit(up=STEP).objective) / STEP, rel=1e-3)
-    assert fit().prices.loc["bounds", "shadow_price"] == approx(
-        prices["bounds[lower]"] + prices["bounds[upper]"]
-    )
+    assert fit().prices.loc["bounds", "shadow_price"] == approx(prices["bounds[lower]"] + prices["bounds[upper]"])
     assert prices["bounds[upper]"] > 0
 
 

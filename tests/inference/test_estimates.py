@@ -11,8 +11,7 @@ from tests.support import survey
 
 FRAME = survey().assign(high=lambda f: (f["y"] > 4) * 1.0)
 FIT = bw.weigh(
-    bw.nonresponse(FRAME, "x + b", responded="r", base_weights="d", strata="stratum", clusters="cluster"),
-    bw.Logistic(),
+    bw.nonresponse(FRAME, "x + b", responded="r", base_weights="d", strata="stratum", clusters="cluster"), bw.Logistic()
 )
 W, D, R = FIT.weights, FRAME["d"], FRAME["r"]
 
@@ -63,9 +62,7 @@ def test_estimators_follow_their_formulas(y, family):
         )
 
     def mean(estimator):
-        return FIT.mean(
-            FRAME[y].where(R == 1), outcome_model="z + f", estimator=estimator, family=family
-        ).value
+        return FIT.mean(FRAME[y].where(R == 1), outcome_model="z + f", estimator=estimator, family=family).value
 
     m = predicted(D)
     assert FIT.mean(y, estimator="ht").value == approx(W @ FRAME[y] / D.sum())
@@ -77,9 +74,7 @@ def test_estimators_follow_their_formulas(y, family):
 def test_with_exact_balance_the_estimators_coincide():
     fit = bw.weigh(bw.treatment(FRAME, "x + f", treated="t"), bw.Entropy())
     for estimator in ("wls", "aipw"):
-        assert fit.effect("y", outcome_model="x + f", estimator=estimator).ci[0] == approx(
-            fit.effect("y").ci[0]
-        )
+        assert fit.effect("y", outcome_model="x + f", estimator=estimator).ci[0] == approx(fit.effect("y").ci[0])
     assert fit.effect("y", estimator="ht").value == approx(fit.effect("y").value)
 
 
@@ -88,12 +83,12 @@ def test_weighted_regression_equals_statsmodels():
     assert FIT.regress("seen", "f + x").value.to_dict() == approx(
         dict(zip(["Intercept", "f[b]", "f[c]", "x"], expected, strict=True))
     )
-    working = smf.glm(
-        "high ~ z + x", FRAME[R == 1], family=sm.families.Binomial(), var_weights=W[R == 1]
-    ).fit(tol=1e-12)
-    final = smf.glm(
-        "m ~ z", FRAME.assign(m=working.predict(FRAME)), family=sm.families.Binomial(), var_weights=D
-    ).fit(tol=1e-12)
+    working = smf.glm("high ~ z + x", FRAME[R == 1], family=sm.families.Binomial(), var_weights=W[R == 1]).fit(
+        tol=1e-12
+    )
+    final = smf.glm("m ~ z", FRAME.assign(m=working.predict(FRAME)), family=sm.families.Binomial(), var_weights=D).fit(
+        tol=1e-12
+    )
     found = FIT.regress(FRAME["high"].where(R == 1), "z", family="binomial", outcome_model="x")
     assert found.value.to_numpy() == approx(final.params.to_numpy())
 
@@ -137,9 +132,7 @@ def test_the_profile_interval_ends_where_the_statistic_is_critical():
     def statistic(beta, mean):
         w = r * (1 + np.exp(-x @ beta))
         g = np.column_stack([(w - 1)[:, None] * x, w * (y - mean)])
-        return (
-            -2 * optimize.minimize(lambda tau: -np.log(np.maximum(1 + g @ tau, 1e-9)).sum(), np.zeros(3)).fun
-        )
+        return -2 * optimize.minimize(lambda tau: -np.log(np.maximum(1 + g @ tau, 1e-9)).sum(), np.zeros(3)).fun
 
     for end in fit.mean("seen", interval="profile").ci:
         least = optimize.minimize(statistic, fit.coefficients, end, "Nelder-Mead", options={"xatol": 1e-3})
@@ -148,9 +141,7 @@ def test_the_profile_interval_ends_where_the_statistic_is_critical():
 
 def test_a_lonely_cluster_is_an_error_unless_centred():
     strata = FRAME["stratum"].where(FRAME["cluster"] != 0, 9)
-    fit = bw.weigh(
-        bw.population(FRAME.assign(one=1), means={"one": 1}, strata=strata, clusters="cluster"), bw.SBW()
-    )
+    fit = bw.weigh(bw.population(FRAME.assign(one=1), means={"one": 1}, strata=strata, clusters="cluster"), bw.SBW())
     for variance in ("linearized", "jackknife", "bootstrap"):
         with pytest.raises(bw.InputError, match=r"stratum\[9\]"):
             fit.mean("y", variance=variance)

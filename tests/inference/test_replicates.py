@@ -13,9 +13,7 @@ DESIGN = {"strata": "stratum", "clusters": "cluster"}
 
 
 def chain(base="d", **design):
-    first = bw.weigh(
-        bw.nonresponse(FRAME, "x + b", responded="r", base_weights=base, **design), bw.Logistic()
-    )
+    first = bw.weigh(bw.nonresponse(FRAME, "x + b", responded="r", base_weights=base, **design), bw.Logistic())
     return bw.weigh(bw.population(FRAME, margins=MARGINS, base_weights=first), bw.Raking())
 
 
@@ -38,9 +36,7 @@ def test_a_replicate_is_the_whole_chain_refitted():
 def test_linearised_and_replicate_errors_agree_on_a_chain():
     fit = chain(**DESIGN)
     for estimate in (fit.mean, fit.total, lambda y, **o: fit.regress(y, "z", **o)):
-        assert np.array(estimate("seen", variance="jackknife").se) == approx(
-            np.array(estimate("seen").se), rel=0.05
-        )
+        assert np.array(estimate("seen", variance="jackknife").se) == approx(np.array(estimate("seen").se), rel=0.05)
     assert fit.mean("seen", variance=fit.replicates("bootstrap", 300, seed=1)).se == approx(
         fit.mean("seen").se, rel=0.12
     )
@@ -48,22 +44,15 @@ def test_linearised_and_replicate_errors_agree_on_a_chain():
 
 def test_outcome_models_and_references_are_refitted_too():
     study = bw.population(FRAME, "x + b", reference=survey(150, seed=4), reference_weights="d", **DESIGN)
-    for fit in (
-        bw.weigh(study, bw.Entropy()),
-        bw.weigh(bw.nonresponse(FRAME, "x", responded="r", **DESIGN), bw.DBW()),
-    ):
+    for fit in (bw.weigh(study, bw.Entropy()), bw.weigh(bw.nonresponse(FRAME, "x", responded="r", **DESIGN), bw.DBW())):
         for options in ({}, {"outcome_model": "x + z"}):
-            assert fit.mean("y", variance="jackknife", **options).se == approx(
-                fit.mean("y", **options).se, rel=0.03
-            )
+            assert fit.mean("y", variance="jackknife", **options).se == approx(fit.mean("y", **options).se, rel=0.03)
 
 
 @pytest.mark.parametrize("variance", ["linearized", "jackknife"])
 def test_the_scale_of_the_base_weights_changes_nothing(variance):
     small, large = chain(**DESIGN), chain(1_000 * FRAME["d"], **DESIGN)
-    assert large.mean("seen", variance=variance).ci == approx(
-        small.mean("seen", variance=variance).ci, rel=1e-9
-    )
+    assert large.mean("seen", variance=variance).ci == approx(small.mean("seen", variance=variance).ci, rel=1e-9)
     assert large.ratio("seen", "z", variance=variance).ci == approx(
         small.ratio("seen", "z", variance=variance).ci, rel=1e-9
     )
@@ -116,9 +105,7 @@ def test_one_seed_gives_the_same_replicates_on_any_number_of_cores():
 
 def test_failed_replicates_are_counted_and_never_dropped_unasked():
     frame = FRAME.assign(rare=(FRAME["cluster"] == 3) & (FRAME["x"] > 0))
-    fit = bw.weigh(
-        bw.population(frame, margins={"rare": {True: 0.01, False: 0.99}}, clusters="cluster"), bw.Raking()
-    )
+    fit = bw.weigh(bw.population(frame, margins={"rare": {True: 0.01, False: 0.99}}, clusters="cluster"), bw.Raking())
     with pytest.raises(bw.InfeasibleError, match=r"1 of 60 replicates.*rare\[True\]"):
         fit.mean("y", variance="jackknife")
     with pytest.warns(bw.WeightingWarning, match="1 of 60"):
@@ -131,9 +118,7 @@ def test_replicate_weights_that_came_with_the_file():
     given = unweighted(base_weights="d", **DESIGN).replicates("jackknife")
     fit = chain(replicate_weights=given.weights)
     ours = fit.replicates("jackknife", scale=given.scale, rscales=given.rscales)
-    assert fit.mean("seen", variance=ours).se == approx(
-        chain(**DESIGN).mean("seen", variance="jackknife").se, rel=1e-8
-    )
+    assert fit.mean("seen", variance=ours).se == approx(chain(**DESIGN).mean("seen", variance="jackknife").se, rel=1e-8)
     with pytest.warns(bw.WeightingWarning, match="replicate_weights"):
         fit.mean("seen")
     with pytest.raises(bw.InputError, match="full weights"):

@@ -22,17 +22,13 @@ def by_differences(estimate):
     """Each cluster's score is the estimate's slope as that cluster's design weights grow."""
     scores = []
     for cluster in range(6):
-        up, down = (
-            estimate(FRAME["d"] * (1 + step * (FRAME["cluster"] == cluster))).value for step in (1e-4, -1e-4)
-        )
+        up, down = (estimate(FRAME["d"] * (1 + step * (FRAME["cluster"] == cluster))).value for step in (1e-4, -1e-4))
         scores.append(np.atleast_1d(up - down) / 2e-4)
     return np.sqrt(6 * np.var(scores, axis=0, ddof=1))
 
 
 def check(estimate, **tolerance):
-    assert np.atleast_1d(estimate(FRAME["d"]).se) == approx(
-        by_differences(estimate), **(tolerance or {"rel": 1e-5})
-    )
+    assert np.atleast_1d(estimate(FRAME["d"]).se) == approx(by_differences(estimate), **(tolerance or {"rel": 1e-5}))
 
 
 def respond(d, scheme, formula="x + b + f", **options):
@@ -47,13 +43,7 @@ def respond(d, scheme, formula="x + b + f", **options):
 def treat(d, scheme, estimand, treated="t"):
     return bw.weigh(
         bw.treatment(
-            FRAME,
-            "x + f",
-            treated=treated,
-            estimand=estimand,
-            base_weights=d,
-            clusters="cluster",
-            scale="raw",
+            FRAME, "x + f", treated=treated, estimand=estimand, base_weights=d, clusters="cluster", scale="raw"
         ),
         scheme,
     )
@@ -77,17 +67,11 @@ SCHEMES += [
 ]
 
 
-@pytest.mark.parametrize(
-    "scheme", [*SCHEMES, bw.InformationProjection(bounds=bw.Bounds(0, 2.3, "base"))], ids=repr
-)
+@pytest.mark.parametrize("scheme", [*SCHEMES, bw.InformationProjection(bounds=bw.Bounds(0, 2.3, "base"))], ids=repr)
 def test_each_scheme(scheme):
     check(lambda d: respond(d, scheme).mean("seen", by="g"))
     check(lambda d: respond(d, scheme).total("seen"))
-    check(
-        lambda d: treat(d, scheme if getattr(scheme, "bounds", None) is None else bw.GREG(), "ATT").effect(
-            "y"
-        )
-    )
+    check(lambda d: treat(d, scheme if getattr(scheme, "bounds", None) is None else bw.GREG(), "ATT").effect("y"))
 
 
 @pytest.mark.parametrize(
@@ -153,17 +137,13 @@ def test_a_chain_carries_every_steps_error(known):
 
 def test_nonresponse_and_then_treatment():
     def effect(d):
-        study = bw.treatment(
-            FRAME, "gap + f", treated="t", estimand="ATE", base_weights=respond(d, bw.Entropy())
-        )
+        study = bw.treatment(FRAME, "gap + f", treated="t", estimand="ATE", base_weights=respond(d, bw.Entropy()))
         return bw.weigh(study, bw.Calibrated()).effect("seen", outcome_model="x")
 
     check(effect)
 
 
-@pytest.mark.parametrize(
-    ("scheme", "model"), [(bw.Entropy(), None), (bw.Logistic(), None), (bw.Logistic(), "x + z")]
-)
+@pytest.mark.parametrize(("scheme", "model"), [(bw.Entropy(), None), (bw.Logistic(), None), (bw.Logistic(), "x + z")])
 def test_a_reference_adds_its_own_sampling_error(scheme, model):
     def estimate(d, weights=OTHER["d"]):
         study = bw.population(
@@ -173,9 +153,7 @@ def test_a_reference_adds_its_own_sampling_error(scheme, model):
         return fit.mean("y", outcome_model=model, estimator="aipw") if model else fit.total("y")
 
     steps = [OTHER["d"] * (1 + 1e-5 * (OTHER.index == row)) for row in range(40)]
-    scores = pd.Series(
-        [(estimate(FRAME["d"], weights).value - estimate(FRAME["d"]).value) / 1e-5 for weights in steps]
-    )
+    scores = pd.Series([(estimate(FRAME["d"], weights).value - estimate(FRAME["d"]).value) / 1e-5 for weights in steps])
     assert estimate(FRAME["d"]).se == approx(
         np.hypot(by_differences(estimate)[0], np.sqrt(40 * scores.var())), rel=1e-4
     )

@@ -52,12 +52,8 @@ def test_weights_and_prices_equal_cvxpys():
     assert_weights(fit.weights[ROWS.index], weights, 1e-6)
     assert duals.loc["floor", "shadow_price"] == approx(problem.constraints[-1].dual_value, rel=1e-5)
     assert duals.loc["floor", "active"] and duals.loc["floor", "shadow_price"] > 0
-    assert duals.loc["bounds[upper]", "shadow_price"] == approx(
-        problem.constraints[-2].dual_value @ BASE, rel=1e-5
-    )
-    assert fit.prices.loc["cells/b:f", "shadow_price"] == approx(
-        problem.constraints[2].dual_value.sum(), rel=1e-5
-    )
+    assert duals.loc["bounds[upper]", "shadow_price"] == approx(problem.constraints[-2].dual_value @ BASE, rel=1e-5)
+    assert fit.prices.loc["cells/b:f", "shadow_price"] == approx(problem.constraints[2].dual_value.sum(), rel=1e-5)
     assert bw.weigh(STUDY, bw.Design(ChiSquare(), *parts)).solver == "newton"
 
 
@@ -84,13 +80,9 @@ def test_objectives(objective, typed):
     fit = bw.weigh(STUDY, bw.Design(objective, bw.Balance(delta=0.02)))
     problem = by_hand(typed)[1]
     assert (
-        fit.objective
-        == approx(problem.value, rel=1e-6)
-        == typed(cp.Constant(fit.weights[ROWS.index].to_numpy())).value
+        fit.objective == approx(problem.value, rel=1e-6) == typed(cp.Constant(fit.weights[ROWS.index].to_numpy())).value
     )
-    assert fit.duals["shadow_price"].to_numpy() == approx(
-        problem.constraints[1].dual_value, rel=1e-4, abs=1e-6
-    )
+    assert fit.duals["shadow_price"].to_numpy() == approx(problem.constraints[1].dual_value, rel=1e-4, abs=1e-6)
 
 
 def test_min_ess_is_met_and_priced_per_unit():
@@ -108,9 +100,7 @@ def test_equal_within():
     fit = bw.weigh(STUDY, bw.Design(ChiSquare(), bw.Balance(delta=0.02), bw.EqualWithin("cluster")))
 
     def within(slack):
-        return by_hand(
-            chi_square, lambda w: [cp.abs(w / BASE - cp.Variable(40)[ROWS["cluster"].to_numpy()]) <= slack]
-        )
+        return by_hand(chi_square, lambda w: [cp.abs(w / BASE - cp.Variable(40)[ROWS["cluster"].to_numpy()]) <= slack])
 
     assert fit.factors.loc[ROWS.index, "nonresponse"].groupby(ROWS["cluster"]).std().max() < 1e-8
     assert fit.duals.loc["equal_within", "shadow_price"] == approx(
@@ -123,10 +113,7 @@ def test_constraints_that_are_collinear_with_the_total_get_their_true_price():
         def shares(w, rows):
             totals = [w @ (rows["g"] == level).to_numpy(float) for level in "uv"]
             wanted = [0.6 * TOTAL, 0.4 * TOTAL]
-            return [
-                cp.abs(t - goal) <= room if room else t == goal
-                for t, goal in zip(totals, wanted, strict=True)
-            ]
+            return [cp.abs(t - goal) <= room if room else t == goal for t, goal in zip(totals, wanted, strict=True)]
 
         return bw.weigh(STUDY, bw.Design(ChiSquare(), bw.Balance(), bw.Constraint("shares", shares)))
 
@@ -148,20 +135,12 @@ def test_a_population_of_millions_does_not_upset_a_constraint():
     ("design", "message"),
     [
         (
-            lambda: bw.Design(
-                ChiSquare(), bw.Balance(), bw.Constraint("bowl", lambda w, r: cp.sum_squares(w) >= 1)
-            ),
+            lambda: bw.Design(ChiSquare(), bw.Balance(), bw.Constraint("bowl", lambda w, r: cp.sum_squares(w) >= 1)),
             "'bowl' is not convex",
         ),
-        (
-            lambda: bw.Design(lambda w, r: -cp.sum_squares(w), bw.Balance()),
-            "objective <lambda> is not convex",
-        ),
+        (lambda: bw.Design(lambda w, r: -cp.sum_squares(w), bw.Balance()), "objective <lambda> is not convex"),
         (lambda: bw.Design(-1 * L1(), bw.Balance()), "not convex"),
-        (
-            lambda: bw.Design(ChiSquare(), bw.Balance(), bw.Constraint("flag", lambda w, r: True)),
-            "'flag' must return",
-        ),
+        (lambda: bw.Design(ChiSquare(), bw.Balance(), bw.Constraint("flag", lambda w, r: True)), "'flag' must return"),
         (
             lambda: bw.Design(ChiSquare(), bw.Balance(), bw.Constraint("typo", lambda w, r: r["xx"])),
             "'typo' raised KeyError",
@@ -188,9 +167,7 @@ def test_a_design_with_no_balance_warns():
 
 def test_a_fit_with_a_lambda_pickles_and_gets_its_errors_from_replicates():
     study = bw.nonresponse(FRAME, "x + z", responded="r", clusters=FRAME["cluster"] % 8)
-    fit = bw.weigh(
-        study, bw.Design(ChiSquare(), bw.Balance(), bw.Constraint("idle", lambda w, rows: w <= 99))
-    )
+    fit = bw.weigh(study, bw.Design(ChiSquare(), bw.Balance(), bw.Constraint("idle", lambda w, rows: w <= 99)))
     estimate = pickle.loads(pickle.dumps(fit)).mean("y")
     assert estimate.method == "jackknife"
     assert estimate.se == approx(bw.weigh(study, bw.SBW()).mean("y", variance="jackknife").se, rel=1e-6)

@@ -54,9 +54,7 @@ def names(page, chart):
 
 
 def assert_drawn_to_scale(pixels, values):
-    assert (
-        np.polyval(np.polyfit(values, pixels, 1), values) == approx(pixels, abs=0.01) and np.ptp(pixels) > 9
-    )
+    assert np.polyval(np.polyfit(values, pixels, 1), values) == approx(pixels, abs=0.01) and np.ptp(pixels) > 9
 
 
 def test_slider_shows_each_row_of_the_table(visit, curve, people):
@@ -70,16 +68,11 @@ def test_slider_shows_each_row_of_the_table(visit, curve, people):
         assert [figure(page, name) for name in shown] == approx(row[list(shown.values())].tolist(), rel=5e-4)
         assert text(page, "estimate0_note") == f"{row['lower']:.4g} to {row['upper']:.4g}"
         marks.append(
-            [
-                attribute(page, f"#{c} .marker", a)[0]
-                for c, a in [("curve", "cx"), ("curve", "cy"), ("estimate", "cy")]
-            ]
+            [attribute(page, f"#{c} .marker", a)[0] for c, a in [("curve", "cx"), ("curve", "cy"), ("estimate", "cy")]]
         )
 
         balance = fit.balance.loc[names(page, "balance")]
-        pixels = np.append(
-            *(attribute(page, f"#balance .chart .{when}", "cx") for when in ("before", "after"))
-        )
+        pixels = np.append(*(attribute(page, f"#balance .chart .{when}", "cx") for when in ("before", "after")))
         assert_drawn_to_scale(pixels, np.append(balance["imbalance_before"], balance["imbalance"]))
         prices = [float(price) for price in page.locator(".price").all_text_contents()]
         assert prices == approx(fit.prices["shadow_price"][names(page, "prices")].tolist(), rel=5e-3)
@@ -104,9 +97,7 @@ def test_a_link_and_a_click_choose_the_point(visit, curve):
     page.click("#terms summary")
     cells = page.locator("#terms tbody tr").first.locator("td")
     cells.first.wait_for()
-    expected = curve.at(0.1).balance.loc[
-        "age", ["target", "before", "after", "imbalance_before", "imbalance", "delta"]
-    ]
+    expected = curve.at(0.1).balance.loc["age", ["target", "before", "after", "imbalance_before", "imbalance", "delta"]]
     assert [float(cell) for cell in cells.all_text_contents()] == approx(expected.tolist(), rel=5e-4)
 
 
@@ -115,9 +106,7 @@ def test_names_stay_text(visit, hostile):
     page = visit(curve)
     assert set(names(page, "prices")) == set(data.columns[:6])
     assert set(names(page, "balance")) == set(curve.at(0).balance.index)
-    assert data.columns[0] in page.text_content("header") and data.columns[-1] in page.text_content(
-        "#estimate h2"
-    )
+    assert data.columns[0] in page.text_content("header") and data.columns[-1] in page.text_content("#estimate h2")
     assert page.locator("script").count() == 2 and not page.locator("img, b, i").count()
     scope = {"bw": bw, "data": data}
     exec(text(page, "python"), scope)
@@ -144,10 +133,7 @@ def test_unusual_results_draw_cleanly(visit, study, edge):
         (bw.weigh(study, bw.Logistic()), "no constraints to price"),
         (bw.weigh(study, bw.SBW(np.inf)), "An imbalance above"),
         (bw.weigh(study, bw.GREG()), "negative"),
-        (
-            bw.weigh(bw.nonresponse(data, "x", observed=["seen", "other"]), bw.InformationProjection()),
-            "every outcome",
-        ),
+        (bw.weigh(bw.nonresponse(data, "x", observed=["seen", "other"]), bw.InformationProjection()), "every outcome"),
         (bw.tradeoff(study, design, deltas=[0.01], outcome="wt82_71"), "cannot take a scripted design"),
         (bw.tradeoff(study, bw.SBW(), deltas=[0, 0.1], terms=["age"]), "δ for age"),
         (bw.tradeoff(study, bw.SBW(), caps=[2, 3]), "--bounds 0 2"),

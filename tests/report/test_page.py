@@ -28,9 +28,7 @@ def test_size_does_not_grow_with_the_rows_and_no_row_is_in_it(tmp_path):
 def test_a_column_given_to_a_constraint_stays_out(tmp_path):
     data = survey(80)
     design = bw.Design(
-        bw.objectives.ChiSquare(),
-        bw.Balance(delta=0.1),
-        bw.EqualWithin("secret" + data["cluster"].astype(str)),
+        bw.objectives.ChiSquare(), bw.Balance(delta=0.1), bw.EqualWithin("secret" + data["cluster"].astype(str))
     )
     path = bw.weigh(bw.nonresponse(data, "x", responded="r"), design).report(tmp_path / "fit.html")
     assert "secret" not in path.read_text("utf-8")

@@ -85,14 +85,8 @@ def test_prices_that_are_infinite_or_absent(study, edge):
 def test_distribution_of_a_number_and_of_a_factor(study, people):
     fit, treated = bw.weigh(study, bw.SBW()), people["qsmk"] == 1
     target, before, after = (p.get_data() for p in fit.plot.distribution("smokeyrs", axes()).patches)
-    for drawn, weights in [
-        (target, 1.0 * treated),
-        (before, 1.0 * ~treated),
-        (after, fit.weights * ~treated),
-    ]:
-        assert drawn.values == approx(
-            np.histogram(people["smokeyrs"], drawn.edges, weights=weights / weights.sum())[0]
-        )
+    for drawn, weights in [(target, 1.0 * treated), (before, 1.0 * ~treated), (after, fit.weights * ~treated)]:
+        assert drawn.values == approx(np.histogram(people["smokeyrs"], drawn.edges, weights=weights / weights.sum())[0])
     ax, table = fit.plot.distribution("education", axes()), fit.balance.query("variable == 'education'")
     assert rows(ax) == list("12345") and widths(ax) == approx(table["target"].tolist())
     assert dots(ax) == [approx(table["before"].tolist()), approx(table["after"].tolist())]
@@ -169,9 +163,7 @@ def test_names_stay_text_and_settings_stay_as_they_were(hostile):
     """Each name with dollar signs is broken mathematics, so drawing fails if it is read as such."""
     (curve, data), settings = hostile, dict(matplotlib.rcParams.copy())
     fit = curve.at(0.02)
-    drawn = [
-        plot(ax=axes()) for plot in (curve.plot.duals, curve.plot.estimate, fit.plot.duals, fit.plot.weights)
-    ]
+    drawn = [plot(ax=axes()) for plot in (curve.plot.duals, curve.plot.estimate, fit.plot.duals, fit.plot.weights)]
     drawn += [fit.plot.balance(axes()), *(fit.plot.distribution(name, axes()) for name in ("<!--", r"$\x$"))]
     for ax in drawn:
         ax.figure.canvas.draw()

@@ -37,9 +37,7 @@ EXPRESSIBLE = {
     "greg": lambda: arms(bw.GREG(bounds=(None, 3)), treated="arm", focal="mid"),
     "tuned": lambda: arms(bw.DBW()),
     "trimmed": lambda: arms(bw.Logistic(trim=0.95), estimand="ATE"),
-    "reference": lambda: bw.weigh(
-        bw.population(DATA, "x", reference=REFERENCE, reference_weights="d"), bw.Raking()
-    ),
+    "reference": lambda: bw.weigh(bw.population(DATA, "x", reference=REFERENCE, reference_weights="d"), bw.Raking()),
     "chain": lambda: chain(bw.SBW(0.01), bw.SBW(0.01)),
     "raked chain": lambda: chain(bw.Logistic(), bw.Raking(0.01)),
 }

@@ -84,9 +84,7 @@ def test_every_result_prints_three_ways_and_names_stay_text():
 
 
 def test_long_tables_are_cut_and_long_names_are_folded():
-    fit = bw.weigh(
-        study_of([f"question_{j}" + "_long" * 12 * (j % 2) for j in range(200)], 2000), bw.SBW(0.01)
-    )
+    fit = bw.weigh(study_of([f"question_{j}" + "_long" * 12 * (j % 2) for j in range(200)], 2000), bw.SBW(0.01))
     text = repr(fit)
     assert max(map(len, text.splitlines())) <= 80
     assert "…" not in text

@@ -28,8 +28,7 @@ STUDIES = {
     "three ATE": lambda formula: bw.treatment(FRAME, formula, treated="arm", estimand="ATE"),
     "three ATT": lambda formula: bw.treatment(FRAME, formula, treated="arm", focal="mid"),
 } | {
-    e: lambda formula, e=e: bw.treatment(FRAME, formula, treated="t", estimand=e)
-    for e in ("ATT", "ATC", "ATE", "ATO")
+    e: lambda formula, e=e: bw.treatment(FRAME, formula, treated="t", estimand=e) for e in ("ATT", "ATC", "ATE", "ATO")
 }
 MODELS = {"Logistic", "CBPS", "DBW", "NAWT"}
 REFUSED = {
@@ -54,17 +53,13 @@ def test_a_certified_fit_or_a_helpful_refusal(kind, name, formula):
         with pytest.raises(bw.InputError) as caught:
             bw.weigh(study, scheme_of(kind))
         assert (
-            set(str(caught.value).split("would work: ")[1][:-1].split(", "))
-            == {k.__name__ for k in SCHEMES} - refused
+            set(str(caught.value).split("would work: ")[1][:-1].split(", ")) == {k.__name__ for k in SCHEMES} - refused
         )
         return
     fit = bw.weigh(study, scheme_of(kind))
     assert fit.certificate.ok and np.isfinite(fit.weights).all()
     assert fit.max_imbalance < (0.3 if kind.__name__ in MODELS else 1e-9)
-    assert (
-        np.all((fit.effect if study.arms else fit.mean)("y").se > 0)
-        and (fit.prices["shadow_price"] >= 0).all()
-    )
+    assert np.all((fit.effect if study.arms else fit.mean)("y").se > 0) and (fit.prices["shadow_price"] >= 0).all()
     assert (fit.coefficients is None) == (fit.propensity is None)
 
 
@@ -74,26 +69,19 @@ def test_renaming_the_arms_changes_nothing(kind, estimand):
     renamed = bw.treatment(
         FRAME, "x + f", treated=np.where(FRAME["t"], "drug", "placebo"), focal="drug", estimand=estimand
     )
-    found, expected = (
-        bw.weigh(renamed, scheme_of(kind)),
-        bw.weigh(STUDIES[estimand]("x + f"), scheme_of(kind)),
-    )
+    found, expected = (bw.weigh(renamed, scheme_of(kind)), bw.weigh(STUDIES[estimand]("x + f"), scheme_of(kind)))
     assert_weights(found, expected, 1e-8)
     assert found.effect("y").ci == approx(expected.effect("y").ci)
     assert found.propensity is None or found.propensity.to_numpy() == approx(expected.propensity.to_numpy())
 
 
-@pytest.mark.parametrize(
-    "scheme", [bw.SBW(0.01), bw.Calibrated(), bw.Logistic(), bw.DBW(0.02), bw.NAWT()], ids=repr
-)
+@pytest.mark.parametrize("scheme", [bw.SBW(0.01), bw.Calibrated(), bw.Logistic(), bw.DBW(0.02), bw.NAWT()], ids=repr)
 def test_many_arms_are_fitted_one_by_one(scheme):
     ate, att = (bw.weigh(STUDIES[name]("x + f"), scheme) for name in ("three ATE", "three ATT"))
     top, pair = FRAME["arm"] == "top", FRAME["arm"] != "low"
     assert_weights(ate.weights * top, bw.weigh(bw.nonresponse(FRAME, "x + f", responded=top), scheme), 1e-8)
     assert_weights(
-        att.weights[pair],
-        bw.weigh(bw.treatment(FRAME[pair], "x + f", treated="arm", focal="mid"), scheme),
-        1e-8,
+        att.weights[pair], bw.weigh(bw.treatment(FRAME[pair], "x + f", treated="arm", focal="mid"), scheme), 1e-8
     )
     means = ate.mean("y", by="arm").value
     assert ate.effect("y").value.to_dict() == approx(

@@ -26,16 +26,12 @@ def arms(estimand, formula="x + z + b"):
 
 @pytest.mark.parametrize("estimand", ["ATT", "ATC", "ATE", "ATO"])
 def test_logistic_equals_statsmodels(estimand):
-    model = sm.GLM.from_formula("t ~ f + x", FRAME, family=sm.families.Binomial(), var_weights=D).fit(
-        tol=1e-12
-    )
+    model = sm.GLM.from_formula("t ~ f + x", FRAME, family=sm.families.Binomial(), var_weights=D).fit(tol=1e-12)
     fit, p, t = bw.weigh(arms(estimand, "f + x"), bw.Logistic()), model.fittedvalues, FRAME["t"]
     tilt = {"ATT": p, "ATC": 1 - p, "ATE": 1, "ATO": p * (1 - p)}[estimand]
     assert_weights(fit, D * tilt / np.where(t, p, 1 - p), 1e-8)
     assert fit.propensity.to_numpy() == approx(p.to_numpy())
-    assert fit.coefficients["f[a]"] == 0 and fit.coefficients.drop("f[a]").to_numpy() == approx(
-        model.params.to_numpy()
-    )
+    assert fit.coefficients["f[a]"] == 0 and fit.coefficients.drop("f[a]").to_numpy() == approx(model.params.to_numpy())
     assert estimand != "ATO" or fit.max_imbalance < 1e-9
 
 
@@ -43,9 +39,7 @@ def test_trimming_and_truncation():
     study = bw.nonresponse(FRAME, "x + z + b", responded="r")
     inverse = 1 / bw.weigh(study, bw.Logistic()).propensity
     for trim in (0.9, 90):
-        assert_weights(
-            bw.weigh(study, bw.Logistic(trim)), R * np.minimum(inverse, inverse.quantile(0.9)), 1e-12
-        )
+        assert_weights(bw.weigh(study, bw.Logistic(trim)), R * np.minimum(inverse, inverse.quantile(0.9)), 1e-12)
     assert_weights(bw.weigh(study, bw.Logistic(min_probability=0.5)), R * np.minimum(inverse, 2), 1e-12)
     with pytest.raises(bw.InputError, match="upper percentile"):
         bw.Logistic(0.05)
@@ -119,14 +113,10 @@ def test_scad_keeps_the_terms_that_predict_the_outcome(solver):
         rng.logistic(size=400) < frame["a"] + frame["b"]
     )
     fit = bw.weigh(
-        bw.nonresponse(frame, list("abcdefghij"), observed="y"),
-        bw.InformationProjection(select="y"),
-        solver=solver,
+        bw.nonresponse(frame, list("abcdefghij"), observed="y"), bw.InformationProjection(select="y"), solver=solver
     )
     assert list(fit.duals.index) == ["a", "e"]
-    assert_weights(
-        fit, bw.weigh(bw.nonresponse(frame, "a + e", observed="y"), bw.InformationProjection()), 1e-6
-    )
+    assert_weights(fit, bw.weigh(bw.nonresponse(frame, "a + e", observed="y"), bw.InformationProjection()), 1e-6)
 
 
 def test_each_pattern_of_missing_outcomes_adds_its_own_odds():
@@ -170,9 +160,7 @@ def test_clarabel_and_newton_reach_the_same_point(scheme):
     assert (ours.solver, theirs.solver) == ("newton", "clarabel")
     assert_weights(theirs, ours, 1e-7)
     for fit in (ours, theirs):
-        assert (
-            fit.history is None or ((fit.history["loss"].diff().dropna() <= 0).all() and len(fit.history) > 2)
-        )
+        assert fit.history is None or ((fit.history["loss"].diff().dropna() <= 0).all() and len(fit.history) > 2)
     problem, (variable,) = ours.problem, ours.problem.variables()
     solved = variable.value.copy()
     assert problem.is_dcp() and problem.value == approx(
@@ -182,9 +170,7 @@ def test_clarabel_and_newton_reach_the_same_point(scheme):
 
 
 def test_dbw_divergence_advises_a_larger_ridge_and_auto_finds_one():
-    study = bw.nonresponse(
-        nhefs(), TERMS + " + qsmk + smokeyrs + C(exercise) + C(active)", observed="wt82_71"
-    )
+    study = bw.nonresponse(nhefs(), TERMS + " + qsmk + smokeyrs + C(exercise) + C(active)", observed="wt82_71")
     with pytest.raises(bw.SolverError, match="ridge larger"):
         bw.weigh(study, bw.DBW(ridge=0))
     fit = bw.weigh(study, bw.DBW())
@@ -210,9 +196,7 @@ def test_implied_weights_give_the_doubly_robust_estimate():
     assert implied @ FRAME["y"] / D.sum() == approx(fit.mean("seen", outcome_model="x + z + b").value)
 
 
-@pytest.mark.parametrize(
-    "study", [STUDY, arms("ATT"), arms("ATC"), arms("ATE"), arms("ATO")], ids=lambda s: s.estimand
-)
+@pytest.mark.parametrize("study", [STUDY, arms("ATT"), arms("ATC"), arms("ATE"), arms("ATO")], ids=lambda s: s.estimand)
 def test_nawt_at_alpha_zero_is_logistic(study):
     assert_weights(bw.weigh(study, bw.NAWT(0)), bw.weigh(study, bw.Logistic()), 1e-10)
 
@@ -228,17 +212,13 @@ def test_nawt_solves_its_score_and_reports_its_loss(alpha):
     ]
     assert fit.objective == approx(np.average(losses, weights=D))
     p = bw.weigh(arms("ATE"), bw.NAWT(alpha, combined=True)).propensity
-    assert (D * (FRAME["t"] - p) * (p**alpha + (1 - p) ** alpha)).to_numpy() @ X == approx(
-        np.zeros(4), abs=1e-7
-    )
+    assert (D * (FRAME["t"] - p) * (p**alpha + (1 - p) ** alpha)).to_numpy() @ X == approx(np.zeros(4), abs=1e-7)
 
 
 def test_nawt_gmm_minimises_the_two_step_criterion():
     p = bw.weigh(STUDY, bw.NAWT()).propensity.to_numpy()
     q = 1 - p
-    omega = np.block(
-        [[X.T * (D**2 * entry) @ X for entry in row] for row in [[p * q**5, q**3], [q**3, q / p]]]
-    )
+    omega = np.block([[X.T * (D**2 * entry) @ X for entry in row] for row in [[p * q**5, q**3], [q**3, q / p]]])
 
     def whitened(beta):
         p = expit(X @ beta)

@@ -27,11 +27,7 @@ CONES = [
     bw.EmpiricalLikelihood(0.01),
     bw.EmpiricalLikelihood(),
 ]
-CONES += [
-    bw.InformationProjection(),
-    bw.InformationProjection(0.02, (0, 1.4)),
-    bw.LogitCalibration((0.6, 1.6), 0.01),
-]
+CONES += [bw.InformationProjection(), bw.InformationProjection(0.02, (0, 1.4)), bw.LogitCalibration((0.6, 1.6), 0.01)]
 CONES += [bw.Calibrated(), bw.Calibrated(0.02), bw.Calibrated(0.01, 0.1)]
 PAIRS = [(s, name) for s in QUADRATIC for name in ("clarabel", "osqp", "ecos")]
 PAIRS += [(s, name) for s in CONES for name in ("clarabel", "ecos")]
@@ -54,17 +50,11 @@ def test_weights_objective_and_prices_agree(study, scheme, solver):
 
 @pytest.mark.parametrize("scheme", [bw.SBW(0.02, (0.7, 1.4)), bw.Entropy({"x": 0.02})], ids=repr)
 def test_the_problem_is_solved_and_can_be_solved_again(scheme):
-    fit = bw.weigh(
-        bw.treatment(survey(), FORMULA, treated="t", estimand="ATE"), scheme.__class__(scheme.delta)
-    )
+    fit = bw.weigh(bw.treatment(survey(), FORMULA, treated="t", estimand="ATE"), scheme.__class__(scheme.delta))
     problem = fit.problem
-    assert (
-        problem.is_dcp(dpp=True) and problem.status == cp.OPTIMAL and problem.value == approx(fit.objective)
-    )
+    assert problem.is_dcp(dpp=True) and problem.status == cp.OPTIMAL and problem.value == approx(fit.objective)
     duals = [np.copy(constraint.dual_value) for constraint in problem.constraints]
-    assert problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11) == approx(
-        fit.objective, rel=1e-6
-    )
+    assert problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11) == approx(fit.objective, rel=1e-6)
     for constraint, dual in zip(problem.constraints, duals, strict=True):
         assert constraint.dual_value == approx(dual, abs=1e-5)
     for parameter in problem.parameters():

@@ -9,14 +9,10 @@ from tests.support import survey
 
 
 def solution(scheme):
-    return bw.weigh(
-        bw.nonresponse(survey(), "x + z + f", responded="r", base_weights="d"), scheme
-    )._step.solutions[0]
+    return bw.weigh(bw.nonresponse(survey(), "x + z + f", responded="r", base_weights="d"), scheme)._step.solutions[0]
 
 
-@pytest.mark.parametrize(
-    "scheme", [bw.SBW(0.02, (0.7, 1.5)), bw.Entropy(), bw.Calibrated(0.01, 0.1)], ids=repr
-)
+@pytest.mark.parametrize("scheme", [bw.SBW(0.02, (0.7, 1.5)), bw.Entropy(), bw.Calibrated(0.01, 0.1)], ids=repr)
 def test_wrong_weights_and_wrong_duals_fail(scheme):
     right = solution(scheme)
     theta = right.point.theta
@@ -34,9 +30,7 @@ def test_wrong_weights_and_wrong_duals_fail(scheme):
 
 def test_weights_that_are_feasible_but_not_the_best_fail_by_their_gap():
     right = solution(bw.SBW())
-    other = certify(
-        right.program, right.rows.having(weight=solution(bw.Entropy()).weights), right.point.theta
-    )
+    other = certify(right.program, right.rows.having(weight=solution(bw.Entropy()).weights), right.point.theta)
     assert other.certificate.violation < 1e-9 and other.certificate.gap > 1e-5
 
 
@@ -53,6 +47,4 @@ def test_a_scripted_designs_wrong_dual_fails():
 def test_wrong_coefficients_fail(scheme):
     right = solution(scheme)
     assert certify_model(right.model, right.point.theta, right.weights).certificate.ok
-    assert (
-        certify_model(right.model, right.point.theta * 1.001, right.weights).certificate.stationarity > 1e-6
-    )
+    assert certify_model(right.model, right.point.theta * 1.001, right.weights).certificate.stationarity > 1e-6

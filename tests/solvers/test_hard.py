@@ -16,16 +16,12 @@ def far_tail():
     frame["black"] = (rng.random(len(frame)) < np.where(treated, 0.85, 0.07)).astype(int)
     frame["married"] = (rng.random(len(frame)) < np.where(treated, 0.2, 0.7)).astype(int)
     for year in ("re74", "re75"):
-        frame[year] = np.maximum(
-            rng.normal(np.where(treated, -1_000, 14_000), np.where(treated, 5_000, 9_500)), 0
-        )
+        frame[year] = np.maximum(rng.normal(np.where(treated, -1_000, 14_000), np.where(treated, 5_000, 9_500)), 0)
     return frame
 
 
 @pytest.mark.parametrize(
-    "scheme",
-    [bw.SBW(), bw.SBW(0.01), bw.Entropy(), bw.EmpiricalLikelihood(), bw.SBW(0, (0, 1_500))],
-    ids=repr,
+    "scheme", [bw.SBW(), bw.SBW(0.01), bw.Entropy(), bw.EmpiricalLikelihood(), bw.SBW(0, (0, 1_500))], ids=repr
 )
 def test_treated_far_in_the_tail_with_dollars_beside_indicators(scheme):
     frame = far_tail()
@@ -60,9 +56,7 @@ def test_an_outlier_that_overflows_exp_gets_no_weight():
     fit = bw.weigh(bw.treatment(frame, "x + z", treated="t"), bw.Entropy())
     assert fit.weights[row] < 1e-12
     assert_weights(
-        fit.weights.drop(row),
-        bw.weigh(bw.treatment(frame.drop(row), "x + z", treated="t"), bw.Entropy()),
-        1e-7,
+        fit.weights.drop(row), bw.weigh(bw.treatment(frame.drop(row), "x + z", treated="t"), bw.Entropy()), 1e-7
     )
 
 
@@ -81,12 +75,7 @@ def test_many_cells_stay_sparse_and_match_clarabel(delta):
     rng = np.random.default_rng(0)
     frame = survey(8_000).assign(row=rng.integers(25, size=8_000), col=rng.integers(18, size=8_000))
     study = bw.nonresponse(frame, "x + C(row):C(col) + C(row)", responded="r")
-    fit, other = (
-        bw.weigh(study, bw.SBW(delta), solver="newton"),
-        bw.weigh(study, bw.SBW(delta), solver="clarabel"),
-    )
+    fit, other = (bw.weigh(study, bw.SBW(delta), solver="newton"), bw.weigh(study, bw.SBW(delta), solver="clarabel"))
     assert len(fit.balance) == 476 and fit.max_imbalance < delta + 1e-9
     assert_weights(other, fit, 1e-5)
-    assert fit.prices["shadow_price"].to_numpy() == approx(
-        other.prices["shadow_price"].to_numpy(), rel=1e-4, abs=1e-6
-    )
+    assert fit.prices["shadow_price"].to_numpy() == approx(other.prices["shadow_price"].to_numpy(), rel=1e-4, abs=1e-6)

@@ -76,11 +76,7 @@ def test_tight_bounds_are_blamed_with_the_cap_that_would_do(kind):
     assert error.min_cap == approx(1.5, rel=1e-6) and "1.5" in str(error)
     larger = bw.population(frame, margins={"g": {"a": 15, "b": 135}})
     error = failure(larger, kind(bounds=bw.Bounds(0.9, 1.1, "base")))
-    assert (
-        error.conflicts == ["bounds"]
-        and error.min_cap == approx(1.5, rel=1e-6)
-        and error.min_delta == math.inf
-    )
+    assert error.conflicts == ["bounds"] and error.min_cap == approx(1.5, rel=1e-6) and error.min_delta == math.inf
 
 
 def test_a_lower_bound_can_be_at_fault():
@@ -92,9 +88,7 @@ def test_a_lower_bound_can_be_at_fault():
 def test_a_level_with_no_rows_is_named_before_any_solver_runs(monkeypatch):
     monkeypatch.setattr("balweights.solvers.newton.minimise", None)
     frame = survey()
-    error = failure(
-        bw.population(frame, margins={"f": {"a": 0.4, "b": 0.3, "c": 0.2, "d": 0.1}}), bw.Raking()
-    )
+    error = failure(bw.population(frame, margins={"f": {"a": 0.4, "b": 0.3, "c": 0.2, "d": 0.1}}), bw.Raking())
     assert error.conflicts == ["f[d]"] and "Merge" in str(error) and error.min_delta == approx(1 / 3)
     frame.loc[frame["f"] == "c", "r"] = 0
     assert failure(bw.nonresponse(frame, "x + f", responded="r"), bw.SBW()).conflicts == ["f[c]"]
@@ -110,17 +104,12 @@ def test_the_users_constraints_are_blamed_by_name():
     error = failure(study, bw.Design(bw.objectives.ChiSquare(), bw.Balance(), *parts))
     assert error.conflicts == ["x", "floor"]
     assert error.min_delta == approx((0.3 - frame["x"].mean()) / frame["x"].std(), rel=1e-5)
-    assert failure(study, bw.Design(bw.objectives.ChiSquare(), bw.Balance(), bw.MinESS(400))).conflicts == [
-        "min_ess"
-    ]
+    assert failure(study, bw.Design(bw.objectives.ChiSquare(), bw.Balance(), bw.MinESS(400))).conflicts == ["min_ess"]
 
 
 def test_the_arm_at_fault_is_named():
     frame = survey().assign(x=lambda f: f["x"].where(f["t"] == 0, f["x"].abs() + 3))
-    assert failure(bw.treatment(frame, "z + x", treated="t", estimand="ATE"), bw.SBW()).conflicts[0] in (
-        "0/x",
-        "1/x",
-    )
+    assert failure(bw.treatment(frame, "z + x", treated="t", estimand="ATE"), bw.SBW()).conflicts[0] in ("0/x", "1/x")
 
 
 def test_empirical_likelihood_cannot_give_a_weight_of_zero():

@@ -21,11 +21,7 @@ def weigh(frame=FRAME, formula="x + z + f", scheme=None, **options):
 
 def spoilt(column, value):
     return FRAME.assign(
-        **{
-            column: FRAME[column]
-            .astype(object if isinstance(value, str) else float)
-            .mask(FRAME.index == 7, value)
-        }
+        **{column: FRAME[column].astype(object if isinstance(value, str) else float).mask(FRAME.index == 7, value)}
     )
 
 
@@ -45,10 +41,7 @@ def spoilt(column, value):
         (lambda: weigh(spoilt("r", 9)), "'r'.*'0', '1', '9'"),
         (lambda: weigh(spoilt("r", np.nan)), "'r'.*<missing>"),
         (lambda: weigh(observed="seen"), "one of `responded`"),
-        (
-            lambda: weigh(formula="x + seen", responded=None, observed="seen"),
-            "'seen' is unknown for nonrespondents",
-        ),
+        (lambda: weigh(formula="x + seen", responded=None, observed="seen"), "'seen' is unknown for nonrespondents"),
         (lambda: weigh(spoilt("seen", "n/a "), responded=None, observed="seen"), "'seen' holds 'n/a '"),
         (
             lambda: weigh(spoilt("seen", "refused"), responded=None, observed="seen"),
@@ -87,10 +80,7 @@ def spoilt(column, value):
         (lambda: bw.population(FRAME), "margins"),
         (lambda: bw.population(FRAME, "x", means={"x": 0}), "need a `reference`"),
         (lambda: bw.population(FRAME, "x + f", reference=FRAME[["x"]]), "'f' in the reference"),
-        (
-            lambda: bw.population(FRAME, "g", reference=FRAME.assign(g=FRAME["b"])),
-            "'u', 'v' in the data but '0', '1'",
-        ),
+        (lambda: bw.population(FRAME, "g", reference=FRAME.assign(g=FRAME["b"])), "'u', 'v' in the data but '0', '1'"),
         (lambda: bw.population(FRAME, margins={"g": {"u": -1, "v": 2}}), "'g' at 'u'"),
         (lambda: bw.population(FRAME, means={"x": "high"}), "'x'"),
         (lambda: weigh().mean(spoilt("y", np.nan)["y"].mask(FRAME["x"] > 2)), "'y' is missing"),
@@ -122,9 +112,7 @@ def test_more_terms_than_rows():
         lambda f: f.set_axis([3, 1] * 200),
         lambda f: f.set_axis(pd.MultiIndex.from_frame(f[["g", "b"]])),
         lambda f: f.assign(x=1e-9 * f["x"], z=1e12 * f["z"] + 1e12),
-        lambda f: f.assign(
-            r=np.where(f["r"], np.where(f["b"], "YES", " y"), np.where(f["b"], "no", "False"))
-        ),
+        lambda f: f.assign(r=np.where(f["r"], np.where(f["b"], "YES", " y"), np.where(f["b"], "no", "False"))),
     ],
 )
 def test_any_frame_and_any_dtype_give_the_same_answer(convert):

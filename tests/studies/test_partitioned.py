@@ -17,9 +17,7 @@ FRAME = survey(900).sort_values("f", ignore_index=True).assign(fpc=50)
 FRAME = FRAME.assign(z=FRAME["z"].mask(FRAME.index < 40), d=FRAME["d"].mask(FRAME.index % 50 == 0, 0))
 DESIGN = {"base_weights": "d", "strata": "stratum", "clusters": "cluster", "fpc": "fpc"}
 STUDIES = {
-    "nonresponse": lambda data: bw.nonresponse(
-        data, "f + z + I(x**2) + b:g + x:f", observed="seen", **DESIGN
-    ),
+    "nonresponse": lambda data: bw.nonresponse(data, "f + z + I(x**2) + b:g + x:f", observed="seen", **DESIGN),
     "ATT": lambda data: bw.treatment(data, "x + f", treated="t", strata="stratum"),
     "ATE": lambda data: bw.treatment(data, "x + f", treated="arm", estimand="ATE", **DESIGN),
     "margins": lambda data: bw.population(
@@ -41,19 +39,13 @@ def test_weights_tables_and_estimates(lazy, name):
     found, expected = (bw.weigh(STUDIES[name](data), scheme) for data in (lazy, FRAME))
     assert_weights(found.weights.compute(), expected, 1e-9)
     for table in ("balance", "duals", "groups"):
-        pd.testing.assert_frame_equal(
-            getattr(found, table), getattr(expected, table), atol=1e-9, check_like=True
-        )
+        pd.testing.assert_frame_equal(getattr(found, table), getattr(expected, table), atol=1e-9, check_like=True)
     for kind in ("effect",) if found.study.arms else ("mean", "total"):
-        pd.testing.assert_frame_equal(
-            *(getattr(fit, kind)("y").to_frame() for fit in (found, expected)), rtol=1e-8
-        )
+        pd.testing.assert_frame_equal(*(getattr(fit, kind)("y").to_frame() for fit in (found, expected)), rtol=1e-8)
 
 
 def test_curves_and_infeasibility(lazy):
-    found, expected = (
-        bw.tradeoff(STUDIES["ATT"](data), bw.SBW(), deltas=[0, 0.1]).table for data in (lazy, FRAME)
-    )
+    found, expected = (bw.tradeoff(STUDIES["ATT"](data), bw.SBW(), deltas=[0, 0.1]).table for data in (lazy, FRAME))
     pd.testing.assert_frame_equal(found, expected, atol=1e-9)
     errors = []
     for data in (lazy.repartition(npartitions=1), FRAME):

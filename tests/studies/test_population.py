@@ -27,9 +27,7 @@ def test_raking_is_iterative_proportional_fitting():
 
 
 @pytest.mark.parametrize(
-    "scheme",
-    [bw.Raking(), bw.SBW(), bw.GREG(), bw.EmpiricalLikelihood(), bw.LogitCalibration((0.1, 5))],
-    ids=repr,
+    "scheme", [bw.Raking(), bw.SBW(), bw.GREG(), bw.EmpiricalLikelihood(), bw.LogitCalibration((0.1, 5))], ids=repr
 )
 def test_a_full_set_of_cells_is_post_stratification(scheme):
     cells = {(f, g): 1_000 + 100 * i + 350 * j for i, f in enumerate("abc") for j, g in enumerate("uv")}
@@ -47,8 +45,7 @@ def test_shares_percentages_counts_and_tables_mean_the_same():
         "b": pd.Series({0: 0.603, 1: 0.402}),
     }
     table = pd.DataFrame(
-        [(v, str(k), x) for v, cells in mixed.items() for k, x in cells.items()],
-        columns=["Variable", "Level", "Value"],
+        [(v, str(k), x) for v, cells in mixed.items() for k, x in cells.items()], columns=["Variable", "Level", "Value"]
     )
     assert_weights(rake(margins=mixed), expected, 1e-10)
     assert_weights(rake(margins=table), expected, 1e-10)
@@ -78,10 +75,7 @@ def test_margins_that_disagree_are_refused_with_both_totals(rows):
 @pytest.mark.parametrize("keys", [("1", "2"), (1.0, 2.0), (" 1.0", "02")])
 @pytest.mark.parametrize("dtype", [int, float, str, "Int64", "category"])
 def test_labels_match_however_the_number_is_written(keys, dtype):
-    fit = rake(
-        FRAME.assign(k=(FRAME["b"] + 1).astype(dtype)),
-        margins={"k": dict(zip(keys, (0.3, 0.7), strict=True))},
-    )
+    fit = rake(FRAME.assign(k=(FRAME["b"] + 1).astype(dtype)), margins={"k": dict(zip(keys, (0.3, 0.7), strict=True))})
     assert shares(fit, FRAME["b"]) == approx({0: 0.3, 1: 0.7}) and list(fit.balance.index) == ["k[1]", "k[2]"]
 
 
@@ -105,9 +99,7 @@ def test_missing_values_need_a_target():
     frame = FRAME.assign(g=FRAME["g"].where(FRAME["x"] < 1))
     with pytest.raises(bw.InputError, match="<missing>"):
         bw.population(frame, margins={"g": MARGINS["g"]})
-    assert shares(rake(frame, margins={"g": {"u": 0.4, "v": 0.5, None: 0.1}}), frame["g"].isna())[
-        True
-    ] == approx(0.1)
+    assert shares(rake(frame, margins={"g": {"u": 0.4, "v": 0.5, None: 0.1}}), frame["g"].isna())[True] == approx(0.1)
     with pytest.raises(bw.InputError, match="'x' is missing"):
         bw.population(frame.assign(x=frame["x"].where(frame["g"].notna())), means={"x": 0})
 
@@ -121,9 +113,7 @@ def test_rare_levels_are_met_and_not_pooled():
 def test_many_digits_and_a_huge_population_are_only_numbers():
     target = {"u": 1 / np.pi, "v": 1 - 1 / np.pi}
     fit = rake(margins={"g": target}, size=3e8)
-    assert fit.weights.groupby(FRAME["g"]).sum().to_dict() == approx(
-        {k: 3e8 * v for k, v in target.items()}, rel=1e-10
-    )
+    assert fit.weights.groupby(FRAME["g"]).sum().to_dict() == approx({k: 3e8 * v for k, v in target.items()}, rel=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -147,9 +137,7 @@ def test_a_weighted_reference_equals_its_own_margins():
 
 
 def test_a_chain_multiplies_its_factors_and_inherits_the_design():
-    first = bw.weigh(
-        bw.nonresponse(FRAME, "x + z", responded="r", base_weights="d", clusters="cluster"), bw.Logistic()
-    )
+    first = bw.weigh(bw.nonresponse(FRAME, "x + z", responded="r", base_weights="d", clusters="cluster"), bw.Logistic())
     frame = FRAME.assign(g=FRAME["g"].where(FRAME["r"] == 1))  # Unknown for nonrespondents, who are ignored.
     final = rake(frame, margins=MARGINS, size=9_000, base_weights=first)
     assert list(final.factors) == ["nonresponse", "population"] and final.mean("seen").df == 39

@@ -51,10 +51,7 @@ def test_the_slope_at_zero_is_the_one_sided_derivative():
 def test_infeasible_points_are_rows():
     curve = bw.tradeoff(STUDY, bw.SBW(bounds=TIGHT), deltas=[0.4, 0, 0.01])
     assert curve.table["feasible"].tolist() == [False, False, True] and curve.table["ess"][:2].isna().all()
-    assert (
-        curve.duals.loc[0.4].equals(curve.at(0.4).duals["dual"].rename(0.4))
-        and curve.duals.loc[0].isna().all()
-    )
+    assert curve.duals.loc[0.4].equals(curve.at(0.4).duals["dual"].rename(0.4)) and curve.duals.loc[0].isna().all()
     with pytest.raises(bw.InfeasibleError) as caught:
         curve.at(0)
     assert caught.value.min_delta == approx(curve.min_delta) == curve.at(ess=1).scheme.delta
@@ -92,9 +89,7 @@ def test_the_outcome_on_the_last_step_of_a_chain():
     study = bw.population(FRAME, margins={"g": {"u": 0.4, "v": 0.6}}, base_weights=first)
     row = bw.tradeoff(study, bw.Raking(), outcome="seen").table.iloc[3]
     estimate = bw.weigh(study, bw.Raking(row["delta"])).mean("seen")
-    assert row[["estimate", "se", "lower", "upper"]].tolist() == approx(
-        [estimate.value, estimate.se, *estimate.ci]
-    )
+    assert row[["estimate", "se", "lower", "upper"]].tolist() == approx([estimate.value, estimate.se, *estimate.ci])
 
 
 @pytest.mark.parametrize(
@@ -105,9 +100,7 @@ def test_the_cap(scheme):
     table, row = curve.table, curve.table.iloc[10]
     assert table["feasible"].all() and table["slope"].iloc[-1] == 0
     fit, looser = (bw.weigh(STUDY, scheme.with_cap(row["cap"] + step)) for step in (0, 1e-6))
-    assert (row["ess"], row["slope"]) == approx(
-        (fit.ess, (looser.objective - fit.objective) / 1e-6), rel=1e-3
-    )
+    assert (row["ess"], row["slope"]) == approx((fit.ess, (looser.objective - fit.objective) / 1e-6), rel=1e-3)
     with pytest.raises(bw.InfeasibleError):
         curve.at(cap=0.999 * table["cap"][0])
 
@@ -121,9 +114,7 @@ def test_dbws_ridge(estimand):
 
 
 def test_a_study_that_is_already_balanced_has_one_point():
-    assert (
-        bw.tradeoff(bw.population(FRAME, means={"x": FRAME["x"].mean()}), bw.SBW()).table["cv"].max() < 1e-7
-    )
+    assert bw.tradeoff(bw.population(FRAME, means={"x": FRAME["x"].mean()}), bw.SBW()).table["cv"].max() < 1e-7
 
 
 def test_a_scheme_with_nothing_to_move_is_refused():

@@ -54,12 +54,8 @@ def interpret(
     """
     bare = dict(zip(columns, each(_without_markers, columns.values()), strict=True))
     readings = dict(zip(columns, each(_readings, bare.values()), strict=True))
-    doubts = {
-        name: why for name, text in bare.items() if (why := _doubt(text, readings[name], comma_separated))
-    }
-    marks = {
-        mark for name, ways in readings.items() if len(ways) == 1 and name not in doubts for mark in ways
-    }
+    doubts = {name: why for name, text in bare.items() if (why := _doubt(text, readings[name], comma_separated))}
+    marks = {mark for name, ways in readings.items() if len(ways) == 1 and name not in doubts for mark in ways}
     marks.discard("")
     if comma_separated and "," in marks and not any(_has(bare[name], ",") for name in bare if readings[name]):
         marks.discard(",")  # Identifiers like 12.345.678 alone are no sign of decimal commas.
@@ -74,9 +70,7 @@ def interpret(
                 f"in {_examples(bare[name], '[.,]')} the mark could separate decimals or thousands. "
                 "Save the numbers without thousands separators, and give decimals a fourth digit"
             )
-        result[name] = (
-            next(iter(ways.values())) if ways and name not in doubts else columns[name]
-        ).to_pandas()
+        result[name] = (next(iter(ways.values())) if ways and name not in doubts else columns[name]).to_pandas()
     problems = {name: f"Column {name!r} of {path} is ambiguous: {why}." for name, why in doubts.items()}
     return result, problems, marks
 
@@ -115,11 +109,7 @@ def _without_markers(text: Text) -> Text:
     if _digits(text) or (pc.min(pc.binary_length(text)).as_py() or 0) > 3:
         return text
     marked = pc.is_in(text, _MARKERS)
-    return (
-        pc.if_else(marked, _NULL, text)
-        if 0 < (pc.sum(marked).as_py() or 0) < pc.count(text).as_py()
-        else text
-    )
+    return pc.if_else(marked, _NULL, text) if 0 < (pc.sum(marked).as_py() or 0) < pc.count(text).as_py() else text
 
 
 def _pattern(mark: str) -> str:
@@ -187,11 +177,7 @@ def _doubt(text: Text, ways: Mapping[str, Text], comma_separated: bool) -> str |
     if _any(percent) and _any(bare := pc.and_not(pc.not_equal(next(iter(ways.values())), 0), percent)):
         shown = listing(text.filter(only)[0].as_py() for only in (percent, bare))
         return f"only some values are percentages ({shown}). Write them all in one way"
-    if (
-        comma_separated
-        and set(ways) == {","}
-        and pc.all(pc.match_substring_regex(text, r"^\d(,\d)?$")).as_py()
-    ):
+    if comma_separated and set(ways) == {","} and pc.all(pc.match_substring_regex(text, r"^\d(,\d)?$")).as_py():
         return (
             f"{_examples(text, ',')} could be decimals or lists of codes. "
             "Write decimals with a point, and lists with another sign"

@@ -44,9 +44,7 @@ class Stored:
         else:
             pyreadstat.write_sav(frame, path, missing_ranges=self.missing, **options)
         # pyreadstat does not notice every failed write.
-        if len(_read(path, usecols=list(frame.columns[-1:]), disable_datetime_conversion=True)[0]) < len(
-            frame
-        ):
+        if len(_read(path, usecols=list(frame.columns[-1:]), disable_datetime_conversion=True)[0]) < len(frame):
             raise OSError("the file was cut short")
 
 
@@ -95,9 +93,7 @@ def load(path: Path) -> LabelledTable:
         is_text = meta.readstat_variable_types[stored_name] == "string"
         column = tidy(as_text(column)).to_pandas() if is_text else column.infer_objects()
         labels = _whole_codes(meta.variable_value_labels.get(stored_name, {}))
-        if labels := _distinct(
-            {code: text for code, text in labels.items() if isinstance(code, str) == is_text}
-        ):
+        if labels := _distinct({code: text for code, text in labels.items() if isinstance(code, str) == is_text}):
             value_labels[name] = labels
             seen = sorted(column.dropna().unique())
             if seen and all(code in labels for code in seen):
@@ -199,9 +195,7 @@ def _to_stata(stored: Stored, values: pd.DataFrame) -> None:
         column, absent = stored.columns[name], values[name].isna()
         if column.dtype.kind != "f":
             stored.columns[name] = _storable(column.mask(absent))
-        elif letters := dict(
-            zip(sorted(column[absent].dropna().unique()), string.ascii_lowercase, strict=False)
-        ):
+        elif letters := dict(zip(sorted(column[absent].dropna().unique()), string.ascii_lowercase, strict=False)):
             stored.columns[name] = column.astype(object).mask(absent, column.map(letters))
             labels = {code: f"{code:g}" for code in letters} | stored.value_labels.get(name, {})
             stored.value_labels[name] = {letters.get(code, code): text for code, text in labels.items()}

@@ -35,11 +35,7 @@ def find_header(rows: Sequence[Sequence[str]], path: Path) -> int:
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in rows[at])
     if numbers and above > 1:
         return at - 1  # A header with names left out, above the first row of data.
-    if (
-        (above > 1 and 2 * above > width)
-        or (numbers and above)
-        or (numbers == filled[at] and any(filled[:at]))
-    ):
+    if (above > 1 and 2 * above > width) or (numbers and above) or (numbers == filled[at] and any(filled[:at])):
         raise InputError(
             f"{path}: cannot tell whether row {at + 1} ({listing(rows[at], 4)}) holds the column names. "
             "Name every column in one row, and delete the rows above it."

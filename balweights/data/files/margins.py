@@ -28,9 +28,7 @@ def read_margins(path: PathLike) -> pd.DataFrame:
     """
     path = Path(os.path.expanduser(path))
     table = _from_json(path) if path.suffix.lower() == ".json" else load(path)
-    names = dict(
-        zip(column_names(map(str.lower, table.frame.columns), path), table.frame.columns, strict=True)
-    )
+    names = dict(zip(column_names(map(str.lower, table.frame.columns), path), table.frame.columns, strict=True))
     if absent := [name for name in _COLUMNS if name not in names]:
         raise InputError(
             f"{path} lacks the column {listing(absent)}: it has {listing(table.frame.columns)}. "
@@ -79,15 +77,9 @@ def _from_json(path: Path) -> Table:
         try:  # Objects become tuples of pairs, so that a repeated key is seen.
             document = json.loads(decode(path)[0], object_pairs_hook=tuple, parse_int=float)
         except json.JSONDecodeError as error:
-            raise InputError(
-                f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Correct it."
-            ) from None
-        if not (
-            document and isinstance(document, tuple) and all(v and isinstance(v, tuple) for _, v in document)
-        ):
-            raise InputError(
-                f'{path} must give each variable its levels: {{"sex": {{"F": 0.52, "M": 0.48}}}}.'
-            )
+            raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Correct it.") from None
+        if not (document and isinstance(document, tuple) and all(v and isinstance(v, tuple) for _, v in document)):
+            raise InputError(f'{path} must give each variable its levels: {{"sex": {{"F": 0.52, "M": 0.48}}}}.')
         rows = [(variable, level, value) for variable, levels in document for level, value in levels]
         json.dumps(rows, ensure_ascii=False).encode()  # JSON can spell half a character, which text cannot.
         return Table(path, pd.DataFrame(rows, columns=_COLUMNS))

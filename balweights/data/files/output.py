@@ -26,9 +26,7 @@ def write(frame: pd.DataFrame, path: PathLike) -> None:
         format_of(path).save(frame, temporary)
 
 
-def write_with(
-    source: Source, columns: Columns, out_path: PathLike, *, replace_columns: bool = False
-) -> None:
+def write_with(source: Source, columns: Columns, out_path: PathLike, *, replace_columns: bool = False) -> None:
     """Write the rows and columns of `source` as they were, and `columns` after them.
 
     Args:
@@ -55,9 +53,7 @@ def write_with(
             format_of(path).save(frame, temporary)
 
 
-def check_output(
-    source: Source, names: Iterable[str], out_path: PathLike, *, replace_columns: bool = False
-) -> None:
+def check_output(source: Source, names: Iterable[str], out_path: PathLike, *, replace_columns: bool = False) -> None:
     """Raise now what `write_with` would refuse for new columns with these `names`. Nothing is written."""
     _prepare(source, list(names), out_path, replace_columns)
 
@@ -74,9 +70,7 @@ def _prepare(
         if path.exists() and path.samefile(table.path):
             raise InputError(f"{out_path} is the input file, which is never replaced. Choose another name.")
     if any(not name or name != name.strip() for name in names):
-        raise InputError(
-            f"A new column's name cannot be blank, or start or end in a space: {listing(names)}."
-        )
+        raise InputError(f"A new column's name cannot be blank, or start or end in a space: {listing(names)}.")
     if not replace_columns and (taken := [name for name in names if name in frame.columns]):
         raise InputError(
             f"{where} already has a column {listing(taken)}. Choose another name with --weight-column, "

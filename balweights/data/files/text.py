@@ -57,9 +57,7 @@ class TextTable(Table):
             dialect = replace(dialect, delimiter="\t")
         elif suffix != self.path.suffix.lower() and suffix == ".csv" and dialect.delimiter == "\t":
             dialect = replace(dialect, delimiter="," if dialect.decimal == "." else ";")
-        cells = self.cells | {
-            name: _spelled(pd.Series(new), dialect.decimal) for name, new in columns.items()
-        }
+        cells = self.cells | {name: _spelled(pd.Series(new), dialect.decimal) for name, new in columns.items()}
         _write([self.header.get(name, name) for name in cells], list(cells.values()), path, dialect)
 
 
@@ -91,9 +89,7 @@ def load(path: Path) -> TextTable:
     reader = _reader(data, delimiter)
     head = [(row, reader.line_num) for row in islice(reader, layout.HEAD)]
     header, skipped = head[layout.find_header([row for row, _ in head], path)]
-    raw = _parse_quickly(data, delimiter, len(header), skipped) or _parse(
-        data, delimiter, header, skipped, path
-    )
+    raw = _parse_quickly(data, delimiter, len(header), skipped) or _parse(data, delimiter, header, skipped, path)
 
     stripped = each(tidy, raw)
     rows, kept = layout.occupied(header, [np.asarray(column.is_valid()) for column in stripped])

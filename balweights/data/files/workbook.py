@@ -129,9 +129,7 @@ def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
 
 
 def _width(sheet: Any) -> int:
-    return max(
-        (sum(not _blank(c.value) for c in row) for row in islice(_rows(sheet), layout.HEAD)), default=0
-    )
+    return max((sum(not _blank(c.value) for c in row) for row in islice(_rows(sheet), layout.HEAD)), default=0)
 
 
 def _first_sheet(path: Path) -> tuple[str, list[list[Any]]]:

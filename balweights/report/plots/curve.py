@@ -62,18 +62,14 @@ class CurvePlots:
         ax, x = self._along(ax, "Shadow prices", "Fall in the objective per unit of loosening")
         prices = pd.DataFrame({value: fit.prices["shadow_price"] for value, fit in self.curve._fits()}).T
         if prices.empty:
-            return style.nothing(
-                ax, "This scheme has no constraints to price." if len(prices) else NO_WEIGHTS
-            )
+            return style.nothing(ax, "This scheme has no constraints to price." if len(prices) else NO_WEIGHTS)
         prices = charts.dearest_first(prices).reindex(x)
         named, drawn = style.kept(prices.shape[1], top), prices.replace(np.inf, np.nan)
         entries: list[tuple[Any, str]] = []
         for j, name in enumerate(prices.columns[:named]):
             look: dict[str, Any] = {"color": style.colour(j), "linestyle": DASHES[(j + j // 6) % 3]}
             (line,) = ax.plot(x, drawn[name], linewidth=2, marker="." * (len(x) < 10), zorder=3, **look)
-            entries.append(
-                (line, style.short(name, 30) + " (∞ in places)" * bool(np.isinf(prices[name]).any()))
-            )
+            entries.append((line, style.short(name, 30) + " (∞ in places)" * bool(np.isinf(prices[name]).any())))
         if others := ax.plot(x, drawn.iloc[:, named:], color="#BBBBBB", linewidth=0.7):
             entries.append((others[0], f"{len(others):,} others"))
         ax.set_ylim(bottom=0)
@@ -92,9 +88,7 @@ class CurvePlots:
         for j, (name, suffix) in enumerate(charts.contrasts(table).items()):
             value, lower, upper = (table[column + suffix] for column in ("estimate", "lower", "upper"))
             colour = style.colour(j)
-            (line,) = ax.plot(
-                x, value, "o", color=colour, linestyle=DASHES[j % 3], linewidth=2, markersize=3.5
-            )
+            (line,) = ax.plot(x, value, "o", color=colour, linestyle=DASHES[j % 3], linewidth=2, markersize=3.5)
             ax.fill_between(x, lower, upper, facecolor=(colour, 0.15), edgecolor=(colour, 0.3), linewidth=0.8)
             entries.append((line, name))
         if len(entries) > 1:
@@ -134,20 +128,10 @@ def _schemes(ax: Axes, compare: pd.DataFrame) -> None:
         ax.text(1, 1.02, note, transform=ax.transAxes, ha="right", fontsize="small", color=MUTED, **PLAIN)
     points = points.dropna().sort_values("cv", kind="stable")
     ax.scatter(
-        points["max_imbalance"],
-        points["cv"],
-        32,
-        marker="D",
-        color=BEFORE,
-        edgecolor="white",
-        linewidth=0.5,
-        zorder=4,
+        points["max_imbalance"], points["cv"], 32, marker="D", color=BEFORE, edgecolor="white", linewidth=0.5, zorder=4
     )
     ax.margins(y=0.08)
-    corner, size = (
-        np.array([ax.get_xlim(), ax.get_ylim()]).T[0],
-        np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1),
-    )
+    corner, size = (np.array([ax.get_xlim(), ax.get_ylim()]).T[0], np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1))
     spots: dict[tuple[float, ...], list[str]] = {}
     for name, point in points.iterrows():
         spot = tuple(((point.to_numpy() - corner) / size).round(3))
@@ -160,9 +144,7 @@ def _schemes(ax: Axes, compare: pd.DataFrame) -> None:
         near = [(a, b, h) for a, b, h in taken if a < left + width and left < b]
         near += [(a, a, h) for a, h in spots if left < a < left + width]
         heights = (y + 0.015 + 0.0125 * step for step in sorted(range(-40, 41), key=lambda s: abs(s - 0.1)))
-        height = next(
-            (h for h in heights if 0 < h < 1 and all(abs(h - other[2]) > 0.05 for other in near)), y
-        )
+        height = next((h for h in heights if 0 < h < 1 and all(abs(h - other[2]) > 0.05 for other in near)), y)
         taken.append((left, left + width, height))
         side = int(left < x)
         leader = {"arrowstyle": "-", "color": MUTED, "linewidth": 0.6, "shrinkB": 4, "relpos": (side, 0.5)}

@@ -46,9 +46,7 @@ def levels(ax: Axes | None, shares: Shares, name: str, top: int | None) -> Axes:
         entries.append((ax.barh(rows, shares.target.iloc[named], 0.75, color=FAINT), "Target"))
     for j, label, values, colour, weighted in _series(shares):
         y, face = rows + 0.6 * (j - (groups - 1) / 2) / groups, colour if weighted else "white"
-        entries.append(
-            (ax.scatter(values.iloc[named], y, 28, facecolor=face, edgecolor=colour, zorder=3), label)
-        )
+        entries.append((ax.scatter(values.iloc[named], y, 28, facecolor=face, edgecolor=colour, zorder=3), label))
     if shares.known_mean is not None:
         ax.set_xlabel(f"Share (the target is a mean of {number(shares.known_mean)})")
     ax.set_xlim(left=min(0, shares.after.min().min()))

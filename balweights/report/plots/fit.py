@@ -55,9 +55,7 @@ class FitPlots:
             entries.append((band, "Within δ"))
         ax.use_sticky_edges = False
         style.name_rows(ax, names)
-        style.legend(
-            ax, entries, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0, columnspacing=1
-        )
+        style.legend(ax, entries, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0, columnspacing=1)
         return ax
 
     def weights(self, ax: Axes | None = None) -> Axes:
@@ -86,9 +84,7 @@ class FitPlots:
         """The shadow prices of the `top` dearest variables and constraints."""
         prices = self.fit.prices["shadow_price"].sort_values(ascending=False, kind="stable")
         shown = prices.iloc[: style.kept(len(prices), top)]
-        title = "Shadow prices" + f": the dearest {len(shown)} of {len(prices):,}" * (
-            len(shown) < len(prices)
-        )
+        title = "Shadow prices" + f": the dearest {len(shown)} of {len(prices):,}" * (len(shown) < len(prices))
         ax = style.canvas(ax, title, "Fall in the objective per unit of loosening", rows=max(len(shown), 2))
         if prices.empty:
             return style.nothing(ax, "This scheme has no constraints to price.")

@@ -11,11 +11,7 @@ from balweights.data.files import read, read_margins, write
 from balweights.errors import InputError
 
 MARGINS = pd.DataFrame(
-    {
-        "variable": pd.Categorical(["sex", "sex", "país"]),
-        "level": ["F", "M, x", "01"],
-        "value": [0.5, 0.5, 1200],
-    }
+    {"variable": pd.Categorical(["sex", "sex", "país"]), "level": ["F", "M, x", "01"], "value": [0.5, 0.5, 1200]}
 )
 PLACES = st.integers(0, 10_000)
 PIECES = st.binary(max_size=3) | st.sampled_from([b'"', b",", b";", b"\n", b"%", b"\xff\xfe", b"[", b"{}"])

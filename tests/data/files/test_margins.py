@@ -12,10 +12,7 @@ HEADER = "variable,level,value\n"
     ("name", "content"),
     [
         ("m.csv", HEADER + 'country,NA,"12,500"\nregion,01,40.5%\nsex:age,F:18-34,0.14\n'),
-        (
-            "m.csv",
-            "Targets\n\nValue; LEVEL;Variable\n12.500; NA ;country\n40,5 %;01;region\n0,14;F:18-34;sex:age",
-        ),
+        ("m.csv", "Targets\n\nValue; LEVEL;Variable\n12.500; NA ;country\n40,5 %;01;region\n0,14;F:18-34;sex:age"),
         ("m.JSON", '{"country": {"NA": 12500}, "region": {" 01": "40.5%"}, "sex:age": {"F:18-34": 0.14}}'),
     ],
 )
