@@ -115,9 +115,7 @@ def test_names():
 def test_signatures():
     assert {name: signature(getattr(bw, name)) for name in SIGNATURES} == SIGNATURES
     assert {name: signature(getattr(bw.datasets, name)) for name in bw.datasets.__all__} == DATASETS
-    assert (
-        " ".join(Common.__annotations__) == "base_weights strata clusters fpc replicate_weights scale missing"
-    )
+    assert " ".join(Common.__annotations__) == "base_weights strata clusters fpc replicate_weights scale missing"
     assert " ".join(Options.__annotations__) == "variance level interval lonely"
 
 
@@ -154,24 +152,16 @@ def test_table_columns(curve):
         return f"{table.index.name}: {' '.join(table.columns)}"
 
     fit, estimate = curve.at(0), "estimate se lower upper"
-    assert (
-        layout(fit.balance)
-        == "term: group variable target before after scale imbalance_before imbalance delta"
-    )
+    assert layout(fit.balance) == "term: group variable target before after scale imbalance_before imbalance delta"
     assert layout(fit.duals) == "term: group variable active dual shadow_price relative_price"
     assert layout(fit.prices) == "variable: shadow_price relative_price"
-    assert (
-        layout(fit.groups) == "group: rows total ess cv design_effect objective min_weight max_weight zeros"
-    )
+    assert layout(fit.groups) == "group: rows total ess cv design_effect objective min_weight max_weight zeros"
     assert layout(fit.factors) == "None: nonresponse"
     assert layout(fit.mean("wt82_71", by="sex").to_frame()) == "sex: value se lower upper"
     assert layout(fit.replicates("jackknife", n=2).weights) == "None: rep1 rep2"
     assert layout(bw.weigh(curve.study, bw.DBW()).history) == "surrogate: loss"
     assert layout(curve.duals) == "delta: age sex"
-    assert (
-        layout(curve.table)
-        == f"None: delta feasible cv ess objective slope max_imbalance max_weight {estimate}"
-    )
+    assert layout(curve.table) == f"None: delta feasible cv ess objective slope max_imbalance max_weight {estimate}"
     compared = bw.compare(curve.study, [bw.SBW()], outcome="wt82_71")
     assert layout(compared) == f"scheme: ess cv max_imbalance max_weight {estimate} error"
 

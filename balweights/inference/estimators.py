@@ -173,5 +173,5 @@ class Estimators:
     def _domains(
         self, options: Options, by: Any, intervals: tuple[str, ...] = ("wald", "bca")
     ) -> tuple[Request, Domains]:
-        self._step.study.require_memory("This estimate")
+        self._step.study.require_memory("An estimate other than a mean, a total or an effect")
         return Request.of(self._step, options, intervals), Domains.of(self._step, by)

@@ -24,6 +24,10 @@ def means(request: Request, kind: str, y: Any, by: Any, model: Any, estimator: s
     estimator = choose(having, estimator or ("wls" if model is not None else allowed[0]), allowed)
     if family is not None and model is None:
         raise InputError("`family` is the outcome model's. Give an `outcome_model` too.")
+    if kind == "total" and study.arms and by is None:
+        raise InputError(
+            "Each arm stands for the whole target, so a total would count it twice. Pass the arms as `by`."
+        )
     plain = model is None and (estimator == "hajek" or kind == "total")
     if not study.in_memory:
         if by is not None or not plain:

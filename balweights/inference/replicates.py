@@ -59,7 +59,7 @@ class Replicates(Displayed):
             np.array([study.spread(w) for w in self._weights]).T, study.frame.index, columns, copy=False
         )
 
-    def estimates(self, statistic: Any) -> np.ndarray:
+    def _estimates(self, statistic: Any) -> np.ndarray:
         """Replicates × outputs."""
 
         def base(row: int) -> np.ndarray | None:
@@ -73,7 +73,7 @@ class Replicates(Displayed):
 
         return np.array([statistic.value(weights, base(row)) for row, weights in enumerate(self._weights)])
 
-    def variance(self, estimates: np.ndarray) -> np.ndarray:
+    def _variance(self, estimates: np.ndarray) -> np.ndarray:
         if np.isnan(estimates).any():
             warn("A domain has no rows in some replicates, so its standard error is unknown. Merge small domains.")
         return self.scale * self.rscales @ (estimates - estimates[self.rscales > 0].mean(axis=0)) ** 2

@@ -102,8 +102,8 @@ class Request:
         return linearised
 
     def _replicated(self, statistic: Statistic, values: np.ndarray, made: Replicates) -> Uncertainty:
-        estimates = made.estimates(statistic)
-        uncertainty = Uncertainty(np.sqrt(made.variance(estimates)), made.df, made.method)
+        estimates = made._estimates(statistic)
+        uncertainty = Uncertainty(np.sqrt(made._variance(estimates)), made.df, made.method)
         return (
             replace(uncertainty, ends=self._bca(statistic, values, estimates))
             if self.interval == "bca"
@@ -115,7 +115,7 @@ class Request:
         if self.step.study.sampling.replicate_weights is not None:
             raise InputError('interval="bca" needs a jackknife of its own, so it cannot use `replicate_weights`.')
         jackknife = self._replicates("jackknife")
-        left_out = jackknife.estimates(statistic)
+        left_out = jackknife._estimates(statistic)
         pull = jackknife.rscales[:, None] * (left_out.mean(axis=0) - left_out)
         acceleration = (pull**3).sum(axis=0) / (6 * np.maximum((pull**2).sum(axis=0) ** 1.5, 1e-300))
         below = ((estimates < values) + 0.5 * (estimates == values)).mean(axis=0)

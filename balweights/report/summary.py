@@ -86,7 +86,7 @@ def _fit(fit: "Fit") -> Sheet:
 
 
 def _shortened(label: str) -> str:
-    return label if len(label) <= 150 else label[:145] + " ...)"
+    return label if len(label) <= 150 else label[:145].rpartition(", ")[0] + ", ...)"
 
 
 def _balance(fit: "Fit") -> Table:

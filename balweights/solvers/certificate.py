@@ -1,6 +1,6 @@
 """Proof that weights are right, worked out from the data, the weights and the multipliers alone."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -35,14 +35,14 @@ class Certificate:
     def ok(self) -> bool:
         return self.error <= TOLERANCE
 
-    @classmethod
-    def worst(cls, certificates: "list[Certificate]") -> "Certificate":
-        return cls(*np.max([(c.violation, c.gap, c.stationarity) for c in certificates], axis=0).tolist())
-
     def __str__(self) -> str:
         return f"violation {self.violation:.1e}, gap {self.gap:.1e}" + (
             f", stationarity {self.stationarity:.1e}" if self.stationarity else ""
         )
+
+
+def worst(certificates: list[Certificate]) -> Certificate:
+    return Certificate(*np.max([astuple(certificate) for certificate in certificates], axis=0).tolist())
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def empty_levels(group: Group, allowed: Any = 0) -> tuple[list[str], str]:
     empty = group.layout.indicator & group.seen & (group.own.first == 0) & (group.target > allowed)
     names = [group.prefix + group.layout.names[j] for j in np.flatnonzero(empty)]
     return names, (
-        f"The target has a share in {listing(names)}, but {group.who} have no rows there, so no weights can "
+        f"The target has a share in {listing(names)}, but none of {group.who} are there, so no weights can "
         "reach it. Merge each such level with a similar one, in the data and the target."
     )
 

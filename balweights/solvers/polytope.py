@@ -31,10 +31,12 @@ class Polytope:
         self.share, self.unit, self.target = self.block["base"] / group.base_sum, group.unit, group.target
         matrix = self.block.matrix.explicit()
         self.matrix = matrix if sparse.issparse(matrix) else np.ascontiguousarray(matrix)
-        self.pools = np.arange(len(self.block)) % POOLS
+        packs = self.block.matrix.packs  # The rows of one cell tend to move together.
+        self.pools = _renumbered(packs[0].codes) if packs else np.arange(len(self.block)) % POOLS
 
     def conflict(self, terms: np.ndarray, bounds: tuple[Bounds, ...], rules: tuple[str, ...]) -> np.ndarray | None:
         """None if the constraints can hold. Otherwise a mask of terms that are enough for them to fail."""
+        # Newton's method is quicker to ask, but cannot decide a near thing.
         quick = NewtonOracle(self.program).attempt(np.where(terms, self.program.delta, math.inf), bounds, 30)
         if quick.unbounded or quick.residual < ROOM / 10:
             return terms & (quick.theta != 0) if quick.unbounded else None

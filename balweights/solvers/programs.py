@@ -145,6 +145,6 @@ def _failure(name: str, solution: ProgramSolution | None) -> SolverError:
         "stopped without an answer" if solution is None else f"fails the certificate ({solution.checked.certificate})"
     )
     return SolverError(
-        f"The solver {name!r} {found}, although the constraints can be met. They may leave almost no room: "
-        'loosen δ or the bounds a little, or try solver="auto".'
+        f"The solver {name!r} {found}, although the constraints can be met. Try another solver, or loosen δ or the "
+        "bounds a little: they may leave almost no room."
     )

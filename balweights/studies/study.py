@@ -39,11 +39,11 @@ class Earlier(Protocol):
 class Study(Displayed):
     """Who is weighted, and toward what. Make one with `nonresponse`, `population` or `treatment`.
 
-    Its *units* are the data's rows with a positive base weight, followed by the reference's. They fall into
-    numbered *parts*, such as respondents and nonrespondents, and a `Role` for each weighted group says how
-    the parts relate.
+    A study is there to be printed and passed to `weigh`, `tradeoff` and `compare`. Its attributes are internal.
     """
 
+    # The *units* are the data's rows with a positive base weight, followed by the reference's. They fall into
+    # numbered *parts*, such as respondents and nonrespondents, and a role for each group says how those relate.
     kind: str
     frame: pd.DataFrame
     live: np.ndarray | slice  # the rows of `frame` that are units

@@ -19,7 +19,7 @@ from balweights.inference.estimators import Estimators
 from balweights.inference.partitioned import weight_functions
 from balweights.schemes.scheme import Scheme
 from balweights.schemes.step import Step, checked
-from balweights.solvers.certificate import Certificate
+from balweights.solvers.certificate import Certificate, worst
 from balweights.solvers.choice import Solver
 from balweights.solvers.models import ModelSolution
 from balweights.solvers.solution import ProgramSolution
@@ -141,7 +141,7 @@ class Fit(Estimators, Displayed):
     @property
     def certificate(self) -> Certificate:
         """The worst figures among the groups' certificates."""
-        return Certificate.worst([solution.checked.certificate for solution in self._step.solutions])
+        return worst([solution.checked.certificate for solution in self._step.solutions])
 
     @property
     def solver(self) -> str:

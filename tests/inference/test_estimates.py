@@ -168,3 +168,10 @@ def test_a_lonely_cluster_is_an_error_unless_centred():
 def test_an_option_is_honoured_or_refused(options, message):
     with pytest.raises(bw.InputError, match=message):
         FIT.mean("seen", **options)
+
+
+def test_a_total_over_arms_is_refused_as_it_would_count_the_target_twice():
+    fit = bw.weigh(bw.treatment(FRAME, "z", treated="t", estimand="ATE"), bw.SBW())
+    assert fit.total("z", by="t").value.to_numpy() == approx([FRAME["z"].sum()] * 2)
+    with pytest.raises(bw.InputError, match="`by`"):
+        fit.total("z")
