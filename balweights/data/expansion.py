@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import re
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,8 +16,8 @@ from balweights.data import values
 from balweights.data.builders import Builders
 from balweights.data.formula import Atom, Formula, evaluate
 from balweights.data.frames import lookup, rows_named
-from balweights.data.terms import Factor, Numeric, Part, centered, check_cells, factor
-from balweights.errors import InputError, warn
+from balweights.data.terms import Factor, Numeric, Part, centered, check_cells, distinct, factor
+from balweights.errors import InputError, listing, warn
 
 
 def columns_of(formula: Formula, available: Iterable[Hashable]) -> list[Hashable]:
@@ -61,9 +63,10 @@ class Expansion:
     def parts(self, formula: Formula) -> list[Part]:
         parts = [part for term in formula for part in self._product(term)]
         used = columns_of(formula, self.frame.columns)
-        parts += [part for name, part in self._indicators.items() if name in used]
+        taken = {name for part in parts for name in part.names}
+        parts += [part for name, part in self._indicators.items() if name in used and part.name not in taken]
         # `x + C(x)` is a number and a factor, but `sex + C(sex)` on text is the same factor twice.
-        return list({tuple(part.names): part for part in parts}.values())
+        return distinct(parts)
 
     def _product(self, term: tuple[Atom, ...]) -> list[Part]:
         atoms = [self._atom(atom) for atom in term]
@@ -122,6 +125,9 @@ class Expansion:
             values.refuse_spoilt_numbers(name, labels)
         if self.fills is None:
             refuse_identifier(name, len(labels), len(codes))
+            spellings = Counter(folded := [values.fold(label) for label in labels])
+            if alike := [label for label, key in zip(labels, folded, strict=True) if spellings[key] > 1]:
+                warn(f"{name!r} has levels that differ only in case or spacing, and are kept apart: {listing(alike)}.")
         if labels[-1] == values.MISSING:
             self.missing[name] = int((codes == len(labels) - 1).sum())
         return factor(name, [f"{name}[{label}]" for label in labels], codes)
@@ -140,21 +146,24 @@ class Expansion:
                 raise InputError(f"Column {name!r} is missing in every row. Leave it out.")
             fill = self.fills[name] if self.fills else np.average(array[~absent], weights=self.base[~absent])
             array = np.where(absent, fill, array)
-            self.missing[name] = int(absent.sum())
-            self._indicators[name] = Numeric(str(name), f"{name}[{values.MISSING}]", absent.astype(float))
+            self._mark(name, absent)
         self._numbers[name] = array
         return array
+
+    def _mark(self, name: Hashable, absent: np.ndarray) -> None:
+        self.missing[name] = int(absent.sum())
+        self._indicators[name] = Numeric(str(name), f"{name}[{values.MISSING}]", absent.astype(float))
 
     def _expression(self, atom: Atom) -> list[Part]:
         columns: dict[Hashable, Any] = {}
         for name in atom.columns(self.frame.columns):
             column = lookup(self.frame, name)
-            if values.is_numeric(column):
-                filled = self._filled(name, column)
-                keep = column.dtype == bool  # so that ~x and x & y work
-                column = column if keep else pd.Series(filled, index=column.index, name=name)
-            else:
-                self.missing[name] = int(column.isna().sum())
+            if re.search(r"(is|not|fill)(na|null)|isnan|nan_to_num", str(atom.name)):
+                pass  # The expression sees to missing values itself.
+            elif values.is_numeric(column) and column.dtype != bool:  # A bool stays one, so that ~x and x & y work.
+                column = pd.Series(self._filled(name, column), index=column.index, name=name)
+            elif (absent := column.isna().to_numpy()).any():
+                self._mark(name, absent)
             columns[name] = column
         build = Builders(self.target)
         functions = {name: getattr(build, name) for name in ("square", "product", "bins", "piecewise")}

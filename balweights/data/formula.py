@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -40,7 +40,7 @@ def parse(formula: Any, columns: Iterable[Hashable]) -> Formula:
     """The formula's terms. A list's items are column names as they stand, and are never evaluated."""
     if isinstance(formula, str):
         parsed = ((Atom(formula),),) if formula in columns else _parse(formula, limits.EXPANSION.value)
-    elif isinstance(formula, Iterable) and all(isinstance(name, Hashable) for name in list(formula)):
+    elif isinstance(formula, Collection) and all(isinstance(name, Hashable) for name in formula):
         parsed = tuple((Atom(name),) for name in dict.fromkeys(formula))
     else:
         raise InputError(
@@ -61,10 +61,13 @@ def _parse(text: str, _limit: int) -> Formula:
     from formulaic.parser.algos import tokenize
 
     try:
-        tokens = [
-            token.token if token.kind.value in ("operator", "context", "value") else "x" for token in tokenize(text)
-        ]
-        _check(text, tokens)
+        tokens = list(tokenize(text))
+        for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
+            if operator.token in ("*", ":") and left.token == right.token:
+                raise InputError(
+                    f"In the formula {text!r}, a term times itself is that term. Write I({left.token}**2)."
+                )
+        _check(text, [token.token if token.kind.value in ("operator", "context", "value") else "x" for token in tokens])
         terms = list(formulaic.Formula(text))
     except InputError:
         raise

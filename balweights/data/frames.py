@@ -1,6 +1,7 @@
 """Any table as a pandas frame of our own, and the arguments that stand for its columns."""
 
 import difflib
+from collections import Counter
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -10,12 +11,14 @@ import pandas as pd
 from balweights.errors import InputError, listing
 
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+# A larger frame is shared, and pandas copies it if the user writes to it. That misses only writes behind its back.
+SHARED_CELLS = 10_000_000
 
 
 def snapshot(data: Any, argument: str = "data") -> pd.DataFrame:
     """A pandas frame that later changes to `data` do not reach."""
     if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=not COPY_ON_WRITE)
+        frame = data.copy(deep=not COPY_ON_WRITE or data.size <= SHARED_CELLS)
     elif isinstance(data, np.ndarray):
         if data.ndim != 2:
             raise InputError(f"`{argument}` must have rows and columns, but its shape is {data.shape}.")
@@ -30,8 +33,8 @@ def snapshot(data: Any, argument: str = "data") -> pd.DataFrame:
                 f"`{argument}` must be a pandas or polars frame, an Arrow table or a 2-D array, not "
                 f"{type(data).__name__}. Open a file with bw.read(path); collect a lazy frame first."
             ) from None
-    if not frame.columns.is_unique:
-        twice = frame.columns[frame.columns.duplicated()].unique()
+    if len(set(names := list(map(str, frame.columns)))) < len(names):
+        twice = [name for name, count in Counter(names).items() if count > 1]
         raise InputError(f"`{argument}` has more than one column named {listing(twice)}. Rename them.")
     if not len(frame):
         raise InputError(f"`{argument}` has no rows.")

@@ -106,7 +106,7 @@ def _cell(level: Any, margin: Margin) -> tuple[str, ...]:
     if len(level) != len(margin.columns):
         raise InputError(
             f"{margin.name!r} crosses {len(margin.columns)} columns, so each of its cells needs as many "
-            f"levels, but one is {listing(level)}."
+            f"levels, but one is {listing(level)}. If a level holds a colon, give the cells as tuples."
         )
     return tuple(map(values.label, level))
 

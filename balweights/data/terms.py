@@ -1,5 +1,6 @@
 """Named terms, and the matrix that they make for any set of rows."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +9,7 @@ import numpy as np
 
 from balweights import limits
 from balweights.data.matrix import Matrix, pack
+from balweights.errors import InputError, listing
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,10 @@ def centered(variable: str, name: str, values: np.ndarray) -> Numeric:
     return Numeric(variable, name, values, float(probe[len(probe) // 2]))
 
 
+def distinct(parts: Iterable[Part]) -> list[Part]:
+    return list({tuple(part.names): part for part in parts}.values())
+
+
 def factor(variable: str, names: list[str], codes: np.ndarray) -> Factor:
     return Factor(variable, names, codes.astype(np.min_scalar_type(len(names))))
 
@@ -69,6 +75,9 @@ class Layout:
         ]
         check_terms(len(columns) - 1)
         names, variables, center, indicator = zip(*columns, strict=True)
+        if len(set(names)) < len(names):
+            twice = [name for name, count in Counter[str](names).items() if count > 1]
+            raise InputError(f"Two different terms are both named {listing(twice)}. Rename a column.")
         return cls(list(names), list(variables), np.array(center), np.array(indicator))
 
     def __len__(self) -> int:

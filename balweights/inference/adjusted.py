@@ -36,6 +36,7 @@ class AdjustedMeans(Stacked):
     """In each arm and domain, the target's mean of the predictions m plus a correction from the residuals.
 
     The unknowns are, arm by arm: the model's coefficients, the domains' means of m, and their corrections.
+    A weighted fit's residuals sum to 0 overall, but not within a domain, so it is corrected too.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class AdjustedMeans(Stacked):
         predicted = self.family.mean(gamma @ arm.x)
         if self.estimator == "imputation":
             predicted = np.where(arm.own, self.y, predicted)
-        return predicted, (self.y - predicted) * arm.own * (self.estimator == "aipw")
+        return predicted, (self.y - predicted) * arm.own * (self.estimator != "imputation")
 
     def solve(self, weights: np.ndarray, base: np.ndarray) -> np.ndarray:
         refuse_unknown(weights, self.unknown)

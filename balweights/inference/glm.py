@@ -27,7 +27,7 @@ class Regressors:
     @classmethod
     def of(cls, parts: list[Part], fitted: np.ndarray, predicted: np.ndarray | None = None) -> "Regressors":
         """The columns that the `fitted` units can tell apart, which must be enough for the `predicted` ones."""
-        layout = Layout.of(parts)
+        layout = Layout.of(parts := terms.distinct(parts))
         terms.check_cells(len(layout), len(fitted))
         matrix = terms.matrix(parts, layout, None, len(fitted))
         order = np.argsort(layout.first_level, kind="stable")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from balweights.errors import InputError, choose
+from balweights.errors import InputError, choose, warn
 from balweights.inference import adjusted, outcomes, partitioned
 from balweights.inference.bias import bias_bound
 from balweights.inference.estimate import Estimate, Uncertainty
@@ -34,12 +34,15 @@ def means(request: Request, kind: str, y: Any, by: Any, model: Any, estimator: s
             raise needs_memory("`by`, `outcome_model` or `estimator`")
         return partitioned.estimate(request, kind, y)
 
-    (name, array, unknown), domains = (outcomes.numeric(step, y), Domains.of(step, by, with_reference=not plain))
+    name, array, unknown = outcomes.numeric(step, y)
     contrasts, index = outcomes.contrasts(study) if kind == "effect" else (np.ones((1, 1)), None)
+    domains = Domains.of(step, by, over_target=not plain, each_arm=kind == "effect")
+    cells = domains.codes * len(study.arms) + study.part if kind == "effect" else domains.codes
+    cells = np.minimum(cells, count := domains.count * contrasts.shape[1])
+    if kind != "total" and (np.bincount(cells, step.weights != 0)[:count] == 1).any():
+        warn("An arm or a domain has a single weighted row. Its variance is unknown, and the standard error omits it.")
     statistic: Statistic
     if plain:
-        cells = domains.codes * len(study.arms) + study.part if kind == "effect" else domains.codes
-        cells = np.minimum(cells, domains.count * contrasts.shape[1])
         bottom = None if kind == "total" else np.ones(len(array))
         statistic = Ratios([array], bottom, cells, np.kron(np.eye(domains.count), contrasts), unknown)
     elif study.arms and kind != "effect":

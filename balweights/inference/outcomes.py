@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from balweights.data import values
-from balweights.data.frames import column, lookup, rows_named
-from balweights.errors import InputError
+from balweights.data.formula import parse
+from balweights.data.frames import column, rows_named
+from balweights.data.stacking import stack
+from balweights.errors import InputError, listing, warn
 from balweights.schemes.step import Step
 from balweights.studies.study import Study
 
@@ -61,20 +63,47 @@ class Domains:
         return 1 if self.index is None else len(self.index)
 
     @classmethod
-    def of(cls, step: Step, by: Any, with_reference: bool = False) -> "Domains":
+    def of(cls, step: Step, by: Any, over_target: bool = False, each_arm: bool = False) -> "Domains":
+        """The domains that have weighted rows: in `each_arm` if asked, and `over_target` also rows of the target."""
         study = step.study
         if by is None:
             return cls(np.zeros(len(study.base), dtype=np.intp), None)
-        several = (
-            isinstance(by, list | tuple) and by and all(isinstance(b, str) and b in study.frame.columns for b in by)
+        named = isinstance(by, list | tuple) and by and all(isinstance(b, str) and b in study.frame.columns for b in by)
+        keys = [series(study, key, "by").reset_index(drop=True) for key in (by if named else [by])]
+        if over_target:
+            keys = _on_target(study, keys, bool(named) or isinstance(by, str))
+        keys = [key.astype(float) if key.dtype == np.float16 else key for key in keys]
+        weighted = step.weights != 0
+        needs = [weighted & (study.part == arm) for arm in range(len(study.arms))] if each_arm else [weighted]
+        needs += [study.target_weights() > 0] if over_target else []
+        groups = pd.DataFrame(np.transpose([weighted, *needs])[: len(keys[0])]).groupby(
+            keys, dropna=False, observed=True
         )
-        keys = [series(study, key, "by").reset_index(drop=True) for key in (by if several else [by])]
-        if with_reference and study.reference is not None:
-            keys = [pd.concat([key, lookup(study.reference, key.name, "reference")], ignore_index=True) for key in keys]
-        groups = pd.Series(step.weights[: len(keys[0])] != 0).groupby(keys, dropna=False, observed=True)
-        reached = groups.any()
+        present = groups.any()
+        reached = present.all(axis=1).to_numpy()
+        if lost := present.index[present[0] & ~reached].tolist():
+            message = f"In {listing(lost)} of `by`, an arm or the target has no rows, so there is no estimate."
+            if not reached.any():
+                raise InputError(f"{message} Use wider domains.")
+            warn(message)
         codes = np.where(reached, np.cumsum(reached) - 1, reached.sum())[groups.ngroup().to_numpy()]
-        return cls(padded(study, codes, reached.sum()), reached.index[reached.to_numpy()])
+        return cls(padded(study, codes, reached.sum()), present.index[reached])
+
+
+def _on_target(study: Study, keys: list[pd.Series], named: bool) -> list[pd.Series]:
+    """The domains' columns over the target's rows too, which an estimator that averages over those needs."""
+    if study.reference is not None:
+        if not named:
+            raise InputError("With this estimator, `by` must name columns that the data and the reference both have.")
+        formula = parse([key.name for key in keys], ())
+        keys = [key for _, key in stack(pd.concat(keys, axis=1), study.reference, formula).items()]
+    for key in keys:
+        if key.isna().any():
+            raise InputError(
+                f"Column {key.name!r} (`by`) is missing in {key.isna().sum():,} rows, and this estimator must know "
+                "the domain of every row of the target. Fill it in, or leave out `outcome_model` and `estimator`."
+            )
+    return keys
 
 
 def crossed(outer: pd.Index | None, inner: pd.Index | None) -> pd.Index | None:

@@ -118,8 +118,7 @@ def _uncertainty(table: pd.DataFrame, count: int, lonely: str) -> Uncertainty:
     if table["strata"].duplicated().any() or not ((fraction >= 0) & (fraction <= 1)).all():
         raise InputError("`fpc` must hold one number for each stratum: its count of clusters in the population.")
     sandwich.refuse_lonely(sizes, fraction, [f"stratum {label}" for label in table["strata"]], lonely)
-    variances = [
-        sandwich.stratified_variance(sizes, table[j].to_numpy(), table[count + j].to_numpy(), fraction)
-        for j in range(count)
-    ]
+    sums, squares = (table[list(range(start, start + count))].to_numpy().T for start in (0, count))
+    spreads = zip(sums / sizes, np.maximum(squares - sums**2 / sizes, 0), strict=True)
+    variances = [sandwich.stratified_variance(sizes, means, spread, fraction) for means, spread in spreads]
     return Uncertainty(np.sqrt(variances), sandwich.degrees_of_freedom(sizes), "linearized")

@@ -29,6 +29,8 @@ def jackknife(design: Clusters, n: int | None, seed: int | None) -> Plan:
     """Each replicate leaves out one cluster or, if `n` is less than their count, one random group of them."""
     sizes, varies = design.sizes, design.fraction < 1
     least, most = np.minimum(sizes, 2) * varies, sizes * varies
+    if not varies.any():
+        raise InputError('Every stratum is sampled in full, so a jackknife has nothing to delete. Use "linearized".')
     if n is None:
         n = most.sum() if most.sum() <= DELETE_ONE else max(200, least.sum())
     if not 2 <= max(least.sum(), 2) <= n <= most.sum():
@@ -82,7 +84,7 @@ def _drawn(
         counts = np.bincount(order[start + random.integers(size)], minlength=len(order))
         lonely = design.sizes[design.stratum] == 1
         counts[lonely] = random.integers(2, size=lonely.sum())
-    return (floor + gain * counts)[design.of_row]
+    return _by_row(design, floor + gain * counts)
 
 
 def brr(design: Clusters, n: int | None, fay: float) -> Plan:
@@ -108,7 +110,12 @@ def brr(design: Clusters, n: int | None, fay: float) -> Plan:
 
 
 def _halved(design: Clusters, signs: np.ndarray, shift: np.ndarray, r: int) -> np.ndarray:
-    return (1 + signs[r, design.stratum] * shift)[design.of_row]
+    return _by_row(design, 1 + signs[r, design.stratum] * shift)
+
+
+def _by_row(design: Clusters, multipliers: np.ndarray) -> np.ndarray:
+    """A lonely cluster has no peers to make up for it, so all the others do."""
+    return (multipliers / multipliers.mean() if design.sizes.min() == 1 else multipliers)[design.of_row]
 
 
 def on_file(weights: np.ndarray, base: np.ndarray, method: str, fay: float) -> Plan:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from balweights import limits
 from balweights.display import Displayed, progress
-from balweights.errors import Error, InfeasibleError, InputError, SolverError, choose, warn
+from balweights.errors import Error, InfeasibleError, InputError, choose, warn
 from balweights.inference import plans
 from balweights.inference.plans import Plan
 from balweights.inference.sandwich import design_of, refuse_lonely
@@ -155,9 +155,9 @@ def _report(errors: list[Error], count: int, drop: bool) -> None:
     if drop:
         warn(f"{found} They were dropped, so standard errors may be too small.")
         return
-    advice = 'Loosen δ or the bounds, merge small levels, or pass on_failure="drop" to fit.replicates.'
+    kind, advice = type(errors[0]), 'To go on without them, pass on_failure="drop" to fit.replicates.'
     message = f"{found} The first: {errors[0]} {advice}"
-    raise (SolverError(message) if isinstance(errors[0], SolverError) else InfeasibleError(message, min_delta=np.nan))
+    raise InfeasibleError(message, min_delta=np.nan) if kind is InfeasibleError else kind(message)
 
 
 def _results(step: Step, plan: Plan, jobs: int | None) -> Iterator[Any]:

@@ -41,21 +41,21 @@ def refuse_lonely(sizes: np.ndarray, fraction: np.ndarray, labels: Sequence[str]
     if alone and (lonely != "center" or sizes.sum() < 2):
         raise InputError(
             f"There is a single cluster in {listing(alone)}, so its variance is unknown. Merge "
-            'such strata with similar ones, or pass lonely="center" to measure them from the overall mean.'
+            'such strata with similar ones, or give the estimate lonely="center" to measure them from the overall mean.'
         )
 
 
-def stratified_variance(sizes: np.ndarray, sums: np.ndarray, squares: np.ndarray, fraction: np.ndarray) -> float:
-    """The variance of a total, from each stratum's count of clusters and their totals' sum and sum of squares."""
-    center = np.where(sizes > 1, sums / sizes, sums.sum() / sizes.sum())
-    spread = np.maximum(squares - 2 * center * sums + sizes * center**2, 0)
-    return float(np.sum((1 - fraction) * sizes / np.maximum(sizes - 1, 1) * spread))
+def stratified_variance(sizes: np.ndarray, means: np.ndarray, squares: np.ndarray, fraction: np.ndarray) -> float:
+    """The variance of a total, from each stratum's count of clusters and their totals' mean and squares about it."""
+    lonely = (means - sizes @ means / sizes.sum()) ** 2
+    return float((1 - fraction) @ np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1) * squares, lonely))
 
 
 def variance(design: Clusters, scores: np.ndarray) -> float:
     totals = np.bincount(design.of_row, scores)
-    sums, squares = (np.bincount(design.stratum, values) for values in (totals, totals**2))
-    return stratified_variance(design.sizes, sums, squares, design.fraction)
+    means = np.bincount(design.stratum, totals) / design.sizes
+    squares = np.bincount(design.stratum, (totals - means[design.stratum]) ** 2)
+    return stratified_variance(design.sizes, means, squares, design.fraction)
 
 
 def degrees_of_freedom(sizes: np.ndarray) -> int:

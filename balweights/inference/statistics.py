@@ -80,7 +80,8 @@ class Stacked(Statistic):
         raise NotImplementedError
 
     def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
-        return self.report @ self.solve(weights, base)
+        # In a replicate a domain may be empty, and its NaN must not reach the others.
+        return np.sum(self.report * self.solve(weights, base), axis=1, where=self.report != 0)
 
     def gradients(self, weights: np.ndarray, base: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
         theta = self.solve(weights, base)

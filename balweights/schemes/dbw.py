@@ -98,7 +98,7 @@ class DBW(Scheme):
             return found
         if not group.role.inclusive:
             alone = Calibrated(ridge=ridge).programs(group.study)[group.study.roles.index(group.role)]
-            return programs.solve(alone, solver, start)
+            return programs.solve([alone], solver, [start])[0]
         names, message = empty_levels(group)
         if names:
             raise InfeasibleError(message, names[:1])

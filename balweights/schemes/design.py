@@ -1,6 +1,7 @@
 """A scheme spelt out as an objective and constraints."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -31,7 +32,7 @@ class ProgramScheme(Scheme):
         raise NotImplementedError
 
     def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
-        return [programs.solve(p, solver, start) for p, start in zip(self.programs(study), starts, strict=True)]
+        return programs.solve(self.programs(study), solver, starts)
 
     def with_delta(self, study: Study, delta: float, terms: Sequence[str] | None = None) -> Self:
         """The scheme with another δ for the study's own terms, or for these variables and terms."""
@@ -124,6 +125,7 @@ class Design(ProgramScheme):
                 "The design has no Balance() for the study's terms. Add one, or name what to move in `terms`."
             )
         known: set[str] = set()
+        wanted = {spelling for name in terms or () for spelling in (name, _without_c(name))}
 
         def change(part: Any) -> Any:
             if not isinstance(part, Balance) or (terms is None and part not in own):
@@ -136,12 +138,12 @@ class Design(ProgramScheme):
                 for name, variable in zip(names, variables, strict=True)
             ]
             known.update(*keys)
-            moved = np.isfinite(deltas) if terms is None else np.array([bool(key & set(terms)) for key in keys])
+            moved = np.isfinite(deltas) if terms is None else np.array([bool(key & wanted) for key in keys])
             chosen = dict(zip(names, np.where(moved, delta, deltas).tolist(), strict=True))
             return replace(part, delta=_shortened(chosen, variables))
 
         design = self._changed(change)
-        if unknown := [name for name in terms or () if name not in known]:
+        if unknown := [name for name in terms or () if not {name, _without_c(name)} & known]:
             raise InputError(
                 f"`terms` names {unknown[0]!r}, which is not balanced. "
                 f"{suggestion(unknown[0], sorted(known - {''}), 'terms')}"
@@ -163,7 +165,7 @@ def _deltas(part: Balance, study: Study) -> tuple[list[str], list[str], np.ndarr
     given = {}
     for key, value in part.delta.items():
         plain = key.removeprefix(part.prefix)
-        plain = plain if plain in known else ":".join(f[2:-1] if f.startswith("C(") else f for f in plain.split(":"))
+        plain = plain if plain in known else _without_c(plain)
         if plain not in known:
             advice = suggestion(key, dict.fromkeys([*variables, *names]), "variables and terms")
             raise InputError(f"`delta` has the key {key!r}, which is no variable or term. {advice}")
@@ -174,6 +176,11 @@ def _deltas(part: Balance, study: Study) -> tuple[list[str], list[str], np.ndarr
         variables,
         np.array([given.get(n, given.get(v, rest)) for n, v in zip(names, variables, strict=True)]),
     )
+
+
+def _without_c(name: str) -> str:
+    """A variable as the tables name it, from how a formula writes it."""
+    return re.sub(r"\bC\(([^()]*)\)", r"\1", str(name))
 
 
 def _shortened(deltas: dict[str, float], variables: list[str]) -> Delta:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from balweights.data.rows import Rows
-from balweights.errors import InputError
+from balweights.errors import InfeasibleError, InputError
 from balweights.schemes.scheme import Scheme
 from balweights.solvers.choice import Solver
 from balweights.solvers.solution import Solution
@@ -89,6 +89,6 @@ class Step:
         for role in study.roles:
             needed = [(role.part,)] + [role.others] * (not role.inclusive)
             if not all(len(study.index(parts)) for parts in needed):
-                raise InputError(f"No rows are left in the group {role.name!r} or in its target.")
+                raise InfeasibleError(f"No rows are left in the group {role.name!r} or in its target.")
         self.scheme.check(study)
         return Step.solved(study, self.scheme, replace(self.solver, explain=False), self.points)

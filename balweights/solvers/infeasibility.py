@@ -67,24 +67,22 @@ def refuse_empty_levels(program: Program, solver: Solver) -> None:
     """No solver is needed to see these. A ridge lets them be, as it lets any imbalance be."""
     names, message = empty_levels(program.group, program.radius)
     if names and not program.ridge:
-        delta = least_delta(program, program.balanced) if solver.explain else math.nan
-        raise InfeasibleError(message + _delta_advice(delta), names[:1], delta)
+        raise InfeasibleError(message, names[:1], math.nan)
     if names and solver.explain:
         warn(message)
 
 
 def refuse_infeasible(program: Program, solver: Solver, posed: Any = None, proven: bool = False) -> None:
     """Raise an `InfeasibleError` if the constraints cannot hold together. Return if they can."""
-    brief = InfeasibleError(f"No weights for {program.group.who} meet all the constraints.", min_delta=math.nan)
+    brief = InfeasibleError(f"No weights exist for {program.group.who}. Loosen δ or the bounds.", min_delta=math.nan)
     if proven and not solver.explain:
         raise brief
     terms = program.balanced & (program.softness == 0)
     # The linear part alone is much quicker to ask, and is usually the cause.
     oracle, rules = _oracle(replace(program, rules=())), tuple[str, ...]()
     involved = oracle.conflict(terms, program.bounds, rules)
-    whole = _oracle(program, posed) if program.rules else oracle
     if involved is None and program.rules:
-        oracle, rules = whole, tuple(rule.name for rule in program.rules)
+        oracle, rules = _oracle(program, posed), tuple(rule.name for rule in program.rules)
         involved = oracle.conflict(terms, program.bounds, rules)
     if involved is None:
         return
@@ -103,27 +101,33 @@ def refuse_infeasible(program: Program, solver: Solver, posed: Any = None, prove
     names = [program.group.layout.names[j] for j in columns]
     names += [getattr(item, "name", item) for item in items if not isinstance(item, int)]
     names = [program.group.prefix + name for name in names + ["size"] * _size_matters(program, items)]
+    raise InfeasibleError(_message(program, names, columns), names, math.nan)
 
-    delta, cap, floor, advice = least_delta(program, program.balanced, whole), None, None, ""
-    for which, part in enumerate(program.bounds):
-        if part in items and cap is None and floor is None:
-            cap, floor = (
-                widest(program, which, side, whole) if math.isfinite(getattr(part, side)) else None
-                for side in ("upper", "lower")
-            )
-            advice += f" An upper bound of {_rounded(cap, ROUND_CEILING)} would do." if cap is not None else ""
-            advice += f" A lower bound of {_rounded(floor, ROUND_FLOOR)} would do." if floor is not None else ""
-            if cap is None and floor is None and (both := _cap_without_floor(program, which)):
+
+def with_remedies(error: InfeasibleError, programs: list[Program], failed: Program) -> InfeasibleError:
+    """The error with the δ and the bounds at which every group would have weights, not only the one that failed."""
+    oracles = [_oracle(program) for program in programs]
+    delta = max(least_delta(p, p.balanced, oracle) for p, oracle in zip(programs, oracles, strict=True))
+    advice = " No δ is large enough." if math.isinf(delta) else ""
+    advice = advice or f" The smallest δ that works for all terms is {_rounded(delta, ROUND_CEILING)}."
+
+    def needed(which: int, side: str, programs: list[Program], oracles: list[Oracle]) -> float | None:
+        found = [widest(p, which, side, oracle) for p, oracle in zip(programs, oracles, strict=True)]
+        return None if None in found else (max if side == "upper" else min)(x for x in found if x is not None)
+
+    cap = floor = None
+    for which, part in enumerate(failed.bounds):
+        if failed.group.prefix + part.name not in error.conflicts or cap is not None or floor is not None:
+            continue
+        if math.isfinite(part.upper) and (cap := needed(which, "upper", programs, oracles)) is not None:
+            advice += f" An upper bound of {_rounded(cap, ROUND_CEILING)} would do."
+        if math.isfinite(part.lower) and (floor := needed(which, "lower", programs, oracles)) is not None:
+            advice += f" A lower bound of {_rounded(floor, ROUND_FLOOR)} would do."
+        if cap is None and floor is None and part.lower > 0 and math.isfinite(part.upper):
+            lifted = [replace(p, bounds=p.bounds_with(which, "lower", 0)) for p in programs]
+            if both := needed(which, "upper", lifted, list(map(_oracle, lifted))):
                 advice += f" With a lower bound of 0, an upper bound of {_rounded(both, ROUND_CEILING)} would do."
-    raise InfeasibleError(_message(program, names, columns) + _delta_advice(delta) + advice, names, delta, cap, floor)
-
-
-def _cap_without_floor(program: Program, which: int) -> float | None:
-    """The smallest cap that works once the lower bound is lifted, where neither alone is to blame."""
-    part = program.bounds[which]
-    if part.lower <= 0 or math.isinf(part.upper):
-        return None
-    return widest(replace(program, bounds=program.bounds_with(which, "lower", 0)), which, "upper")
+    return InfeasibleError(f"{error}{advice}", error.conflicts, delta, cap, floor)
 
 
 def _irreducible(items: list[Any], conflict: Callable[[list[Any]], list[Any] | None]) -> list[Any]:
@@ -174,14 +178,6 @@ def _message(program: Program, names: list[str], columns: list[int]) -> str:
     if getattr(program.objective, "open", False):
         message += " This scheme keeps every weight above 0; SBW does not."
     return message + " Loosen or drop " + ("one of them." if len(names) > 1 else "it.")
-
-
-def _delta_advice(delta: float) -> str:
-    if math.isnan(delta):
-        return ""
-    if math.isinf(delta):
-        return " No δ is large enough."
-    return f" The smallest δ that works for all terms is {_rounded(delta, ROUND_CEILING)}."
 
 
 def _rounded(value: float, rounding: str) -> str:

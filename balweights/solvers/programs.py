@@ -7,17 +7,27 @@ import numpy as np
 
 from balweights import limits
 from balweights.data.matrix import dense
-from balweights.errors import InputError, SolverError, listing
+from balweights.errors import InfeasibleError, InputError, SolverError, listing
 from balweights.model.program import Program
 from balweights.solvers import infeasibility, newton
 from balweights.solvers.certificate import Certificate, Checked, certified_weights, certify
 from balweights.solvers.choice import Solver
 from balweights.solvers.newton import Point
-from balweights.solvers.solution import ProgramSolution, RuleDuals
+from balweights.solvers.solution import ProgramSolution, RuleDuals, Solution
 
 
-def solve(program: Program, solver: Solver, start: Point | None = None) -> ProgramSolution:
-    """Certified weights, an `InfeasibleError` that says why there are none, or a `SolverError`."""
+def solve(programs: list[Program], solver: Solver, starts: list[Any]) -> list[Solution]:
+    """Certified weights for each group, an `InfeasibleError` that says why there are none, or a `SolverError`."""
+    solutions: list[Solution] = []
+    for program, start in zip(programs, starts, strict=True):
+        try:
+            solutions.append(_solve(program, solver, start))
+        except InfeasibleError as error:
+            raise infeasibility.with_remedies(error, programs, program) if solver.explain else error from None
+    return solutions
+
+
+def _solve(program: Program, solver: Solver, start: Point | None = None) -> ProgramSolution:
     if solver.name == "newton" and program.conic_only:
         raise InputError(
             f'Newton\'s method cannot take {listing(program.conic_only)}. Use solver="auto" or "clarabel".'
@@ -35,7 +45,7 @@ def solve(program: Program, solver: Solver, start: Point | None = None) -> Progr
             return solution
         infeasibility.refuse_infeasible(program, solver, proven=solution.point.unbounded)
         if start is not None:
-            return solve(program, solver)
+            return _solve(program, solver)
         rows = len(program.group.rows)
         if solver.name == "newton" or not program.group.study.in_memory or rows > limits.CONIC_ROWS.value:
             raise _failure("newton", solution)
@@ -122,7 +132,7 @@ def _rule_duals(posed: Any, name: str) -> RuleDuals:
             tight, differentiable = np.flatnonzero(np.abs(dual) > 1e-8), False
         multipliers.append(dual[tight] / size)
         inequality.append(np.full(len(tight), not isinstance(constraint, Equality)))
-        differentiable &= constraint.size <= 200 and constraint.variables() == [posed.ratio]
+        differentiable &= constraint.size <= 200 and [v.id for v in constraint.variables()] == [posed.ratio.id]
         gradient = _gradient(constraint.expr, posed.ratio) if differentiable else None
         differentiable = gradient is not None
         if gradient is not None:

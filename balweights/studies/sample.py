@@ -145,11 +145,18 @@ def _check_rows(frame: pd.DataFrame, earlier: Study) -> None:
         raise InputError("A fit on a Dask frame cannot be chained. Store its weights as a column and name that.")
     before = earlier.frame
     same = frame.index.equals(before.index)
-    if same:  # Some columns may have been recoded in between, but not all of them.
-        shared = [name for name in frame.columns if name in before.columns and before[name].iloc[:999].nunique() > 1]
-        same = not shared or any(frame[name].equals(before[name]) for name in shared)
+    if same:  # Columns may have been recoded in between. But one with the same values in new places was sorted.
+        shared = [name for name in frame.columns if name in before.columns]
+        changed = [name for name in shared if not frame[name].equals(before[name])]
+        same = not any(_shuffled(frame[name], before[name]) for name in changed)
+        same &= not changed or any(before[name].nunique() > 1 for name in shared if name not in changed)
     if not same:
         raise InputError(
             f"`base_weights` is a fit on other rows ({len(before):,} there, {len(frame):,} here), or on the "
             "same rows in another order. Pass the same data to both steps, nonrespondents included."
         )
+
+
+def _shuffled(one: pd.Series, other: pd.Series) -> bool:
+    first, second = (pd.util.hash_array(column.astype(str).to_numpy(dtype=object)) for column in (one, other))
+    return bool(first.sum() == second.sum() and (first != second).any())

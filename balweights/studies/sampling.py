@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,8 @@ class Sampling:
             old = fields[argument] = getattr(self, argument)
             if value is None:
                 continue
+            if argument == "fpc" and isinstance(value, Real) and value not in frame.columns:
+                value = np.full(len(frame), value)
             read = _replicates if argument == "replicate_weights" else column
             new = fields[argument] = read(frame, value, argument).iloc[sampled]
             if old is not None and not old.equals(new):

@@ -58,6 +58,10 @@ class DeltaAxis(Axis):
     def moved(self) -> np.ndarray:
         return self._programs(0)[0].delta != self._programs(1e-9)[0].delta
 
+    @cached_property
+    def _loosest_deltas(self) -> np.ndarray:
+        return self._programs(math.inf)[0].delta
+
     def least(self) -> float:
         return max(infeasibility.least_delta(program, self.moved) for program in self._programs(0))
 
@@ -71,7 +75,9 @@ class DeltaAxis(Axis):
         )
 
     def slope(self, fit: Fit) -> float:
-        names = {self.study.layout.names[j] for j in np.flatnonzero(self.moved)}
+        # A term that another part holds tighter from here on gains nothing.
+        onward = self.moved & (self._loosest_deltas > fit._multipliers[0].program.delta)
+        names = {self.study.layout.names[j] for j in np.flatnonzero(onward)}
         return 0.0 - sum(
             family.price([row for row in family.priced if row.name in names]) for family in fit._multipliers
         )

@@ -1,6 +1,8 @@
 """`weigh`, and the Fit that it returns."""
 
 from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -48,7 +50,9 @@ def weigh(
     """
     chosen = Solver.named(solver, solver_options)
     study = checked(study, scheme)
-    return Fit(Step.solved(study, scheme.settle(study, chosen), chosen))._warned()
+    step = Step.solved(study, scheme.settle(study, chosen), chosen)
+    # Replicates refit the scheme later, when variables that the user's functions refer to may have changed.
+    return Fit(replace(step, scheme=deepcopy(step.scheme)))._warned()
 
 
 class Fit(Estimators, Displayed):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -57,7 +58,7 @@ def tradeoff(
     if isinstance(scheme, ProgramScheme):  # What the curve moves needs no tuning.
         scheme = scheme.with_delta(study, 0.1) if caps is None and terms is None else scheme
         scheme = scheme.settle(study, chosen)
-    curve = Curve(axis_of(study, scheme, terms, caps is not None), chosen, outcome)
+    curve = Curve(axis_of(study, deepcopy(scheme), terms, caps is not None), chosen, outcome)
     for _ in progress(curve._trace(values), POINTS if values is None else len(values), "Curve"):
         pass
     return curve

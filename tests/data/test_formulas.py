@@ -50,6 +50,7 @@ def test_a_list_of_columns_is_never_evaluated(tmp_path):
     [
         ("z + x**2", r"I\(x\*\*2\)"),
         ("x^2", r"I\(x\*\*2\)"),
+        ("x + z*z", r"I\(z\*\*2\)"),
         ("y ~ x", "right-hand side"),
         ("x + (z", "cannot be read"),
         ("1", "no terms"),
@@ -130,3 +131,20 @@ def test_auto_delta_has_the_least_bootstrap_imbalance():
         imbalance(fit("x + z + b", scheme=bw.SBW(d))) for d in (1e-4, 0.01, 0.02, 0.05, 0.1)
     )
     assert chosen.scheme == fit("x + z + b", scheme=bw.SBW("auto")).scheme and chosen.scheme.delta <= 0.05
+
+
+def test_missing_values_inside_an_expression():
+    frame = FRAME.assign(x=FRAME["x"].mask(FRAME.index < 30), f=FRAME["f"].mask(FRAME.index >= 380))
+    treated, target = frame[frame["t"] == 1], fit("I(x.isna()) + I(x.fillna(9))", frame).balance["target"]
+    assert target.to_numpy() == approx([treated["x"].isna().mean(), treated["x"].fillna(9).mean()])
+    with pytest.warns(bw.WeightingWarning, match="'f'"):
+        assert list(fit("I(f == 'a')", frame).balance.index) == ["I(f == 'a')", "f[<missing>]"]
+
+
+def test_levels_that_look_alike_warn_and_names_that_collide_are_refused():
+    with pytest.warns(bw.WeightingWarning, match="'U', 'u'"):
+        fit("g", FRAME.assign(g=FRAME["g"].replace("v", "U")))
+    with pytest.raises(bw.InputError, match=r"both named 'g\[u\]'"):
+        fit(["g", "g[u]"], FRAME.rename(columns={"x": "g[u]"}))
+    with pytest.raises(bw.InputError, match="more than one column named '1'"):
+        fit([1, "1"], FRAME.rename(columns={"x": 1, "z": "1"}))

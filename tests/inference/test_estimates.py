@@ -175,3 +175,48 @@ def test_a_total_over_arms_is_refused_as_it_would_count_the_target_twice():
     assert fit.total("z", by="t").value.to_numpy() == approx([FRAME["z"].sum()] * 2)
     with pytest.raises(bw.InputError, match="`by`"):
         fit.total("z")
+
+
+def subgroups():
+    """Outcomes of 0 and 5 in two domains that the outcome model leaves out."""
+    frame = survey(4_000).assign(y=lambda f: f["x"] + 5 * (f["g"] == "v"))
+    return frame, bw.weigh(bw.nonresponse(frame, "b + f + x*g", responded="r"), bw.Calibrated())
+
+
+@pytest.mark.parametrize("estimator", ["wls", "aipw"])
+def test_an_outcome_model_does_not_erase_what_sets_domains_apart(estimator):
+    frame, fit = subgroups()
+    found = fit.mean("y", by="g", outcome_model="x", estimator=estimator)
+    assert found.value.to_dict() == approx(frame.groupby("g")["y"].mean().to_dict(), abs=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"estimator": "ht"}, {"outcome_model": "x"}])
+def test_domains_must_be_known_for_the_target_and_have_every_arm(options):
+    with pytest.raises(bw.InputError, match=r"'g'.*every row of the target"):
+        FIT.mean("seen", by=FRAME["g"].where(R == 1), **options)
+    fit, few = (
+        bw.weigh(bw.treatment(FRAME, "x", treated="t", estimand="ATE"), bw.SBW()),
+        (FRAME["t"] == 0) & (FRAME["x"] > 1),
+    )
+    with pytest.warns(bw.WeightingWarning, match="'few'"):
+        found = fit.effect("y", by=np.where(few, "few", "rest"), **options).to_frame()
+    assert list(found.index) == ["rest"] and np.isfinite(found).all(axis=None)
+
+
+def test_domains_match_the_references_spelling():
+    def means(reference):
+        fit = bw.weigh(bw.population(FRAME, "x + g", reference=reference), bw.SBW())
+        return fit.mean("y", by="g", outcome_model="x").value.to_dict()
+
+    other = survey(seed=2)
+    assert means(other.assign(g=other["g"].str.upper())) == approx(means(other))
+
+
+def test_a_domain_of_one_row_warns():
+    with pytest.warns(bw.WeightingWarning, match="single weighted row"):
+        FIT.mean("seen", by=FRAME.index == R.idxmax())
+
+
+def test_a_large_constant_does_not_swallow_the_variance():
+    fit = bw.weigh(bw.nonresponse(FRAME, "x", responded="r", fpc=4_000), bw.SBW())
+    assert fit.total(FRAME["y"] + 1.7e9).se == approx(fit.total("y").se, rel=1e-4)

@@ -148,3 +148,9 @@ def test_bca_equals_scipys():
 def test_refusals(method, options, message):
     with pytest.raises(bw.InputError, match=message):
         unweighted(**DESIGN).replicates(method, **options)
+
+
+@pytest.mark.parametrize("method", ["brr", "bootstrap"])
+def test_a_lonely_cluster_is_centred_in_a_total(method):
+    fit = unweighted(FRAME[:120], strata=(FRAME["cluster"][:120] + 1) // 2, clusters="cluster")
+    assert fit.total("y", variance=method, lonely="center").se == approx(fit.total("y", lonely="center").se, rel=0.07)

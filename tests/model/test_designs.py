@@ -194,3 +194,24 @@ def test_a_new_distance_is_one_class():
     assert fit.solver == "newton"
     assert_weights(bw.weigh(STUDY, design, solver="clarabel"), fit, 1e-5)
     assert bw.tradeoff(STUDY, design, deltas=[0.01], outcome="y").table["se"][0] == approx(fit.mean("y").se)
+
+
+def test_a_constraint_with_a_variable_of_its_own():
+    def capped(w, rows):
+        top = cp.Variable()
+        return [w <= top, top <= 6]
+
+    fit = bw.weigh(STUDY, bw.Design(ChiSquare(), bw.Balance(), bw.Constraint("cap", capped)))
+    assert_weights(fit, bw.weigh(STUDY, bw.SBW(bounds=bw.Bounds(0, 6, "absolute"))), 1e-6)
+
+
+def test_later_refits_see_the_users_variables_as_they_were():
+    level, extra = cp.Parameter(value=4.0), 0.1
+    floor = bw.Constraint("floor", lambda w, rows: w @ rows["y"].to_numpy() >= (level + extra) * cp.sum(w))
+    design = bw.Design(ChiSquare(), bw.Balance(), floor)
+    fit, curve = bw.weigh(STUDY, design), bw.tradeoff(STUDY, design, deltas=[0])
+    level.value, extra = 4.2, 0.2
+    weights = fit.replicates("jackknife", 2).weights
+    assert (FRAME["y"] @ weights / weights.sum()).to_numpy() == approx([4.1, 4.1])
+    assert curve.at(0).mean("y").value == approx(4.1) and fit.scheme == design
+    assert bw.weigh(STUDY, design).mean("y").value == approx(4.4)

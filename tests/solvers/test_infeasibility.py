@@ -115,3 +115,11 @@ def test_the_arm_at_fault_is_named():
 def test_empirical_likelihood_cannot_give_a_weight_of_zero():
     frame = survey().assign(f=lambda f: f["f"].where(f["t"] == 0, "a"))
     assert "above 0" in str(failure(bw.treatment(frame, "f", treated="t"), bw.EmpiricalLikelihood()))
+
+
+def test_the_remedies_work_for_every_arm():
+    study = bw.treatment(survey(), "x + b + f", treated="t", estimand="ATE")
+    delta = failure(study, bw.SBW(bounds=(0.95, 1.05))).min_delta
+    assert works(study, bw.SBW(delta, (0.95, 1.05))) and not works(study, bw.SBW(0.999 * delta, (0.95, 1.05)))
+    cap = failure(study, bw.SBW(bounds=(0, 1.01))).min_cap
+    assert works(study, bw.SBW(bounds=(0, cap))) and not works(study, bw.SBW(bounds=(0, 0.999 * cap)))

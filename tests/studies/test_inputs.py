@@ -139,7 +139,8 @@ def test_a_fit_owns_its_arrays_and_pickles():
     frame, base = FRAME.copy(), FRAME["d"].to_numpy(copy=True)
     fit, expected = weigh(frame, base_weights=base), weigh(base_weights="d")
     pd.testing.assert_frame_equal(frame, FRAME)
-    frame.loc[:, ["x", "y"]] = 0.0
+    frame["y"].array[:] = 0.0  # Behind the back of pandas' copy on write.
+    frame.loc[:, "x"] = 0.0
     base[:] = 1
     weights = fit.weights
     weights.iloc[:] = 0

@@ -143,7 +143,11 @@ def test_a_chain_multiplies_its_factors_and_inherits_the_design():
     assert list(final.factors) == ["nonresponse", "population"] and final.mean("seen").df == 39
     assert_weights(final.factors.prod(axis=1) * FRAME["d"], final, 1e-12)
     assert_weights(final, rake(frame, margins=MARGINS, size=9_000, base_weights=first.weights), 1e-12)
-    for other in (frame[frame["r"] == 1], frame.sort_values("x").reset_index(drop=True)):
+    for other in (
+        frame[frame["r"] == 1],
+        frame.sort_values("x").reset_index(drop=True),
+        frame.assign(x=frame["x"].to_numpy()[::-1]),
+    ):
         with pytest.raises(bw.InputError, match="other rows"):
             bw.population(other, margins=MARGINS, base_weights=first)
     with pytest.raises(bw.InputError, match="inherited"):

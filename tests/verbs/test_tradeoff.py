@@ -135,3 +135,9 @@ def test_compare_has_a_row_for_each_scheme_even_if_it_fails():
     assert table.loc["Logistic()"].iloc[:5].tolist() == approx(expected)
     assert table["error"].notna().tolist() == [False, False, True] and "bounds" in table["error"].iloc[2]
     assert np.isnan(table["ess"].iloc[2]) and list(bw.compare(STUDY, {"mine": bw.SBW()}).index) == ["mine"]
+
+
+def test_the_slope_is_zero_where_another_part_takes_over():
+    design = bw.Design(bw.objectives.ChiSquare(), bw.Balance(), bw.Balance("x", 0.03))
+    slopes = bw.tradeoff(bw.treatment(FRAME, "x", treated="t"), design, deltas=[0.02, 0.03]).table["slope"]
+    assert slopes[0] < 0 == slopes[1]
