@@ -8,6 +8,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 
@@ -104,6 +105,7 @@ def verdict(seed: int) -> str:
 
 
 if __name__ == "__main__":
-    counts = Counter(map(verdict, range(int(sys.argv[1]) if sys.argv[1:] else 10_000)))
+    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 10_000)
+    counts = Counter(joblib.Parallel(-1)(map(joblib.delayed(verdict), seeds)))
     for text, count in sorted(counts.items()):
         print(f"{count:6,}  {text}")

@@ -55,7 +55,8 @@ class Matrix:
     def moments(self, w: np.ndarray) -> np.ndarray:
         """The weighted sums of the columns, and of their squares."""
         out = np.tile(self.sums(w), (2, 1))
-        out[1, self.at] = np.square(self.dense) @ w
+        equal = len(w) and w.min() == w.max()
+        out[1, self.at] = w[0] * np.vecdot(self.dense, self.dense) if equal else np.square(self.dense) @ w
         return out
 
     def gram(self, w: np.ndarray) -> Any:

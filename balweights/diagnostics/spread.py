@@ -22,7 +22,7 @@ class Spread:
     def of(cls, rows: Rows) -> "Spread":
         def summed(block: Block) -> tuple[Any, ...]:
             w = block["weight"]
-            return w.sum(), w @ w, [w.min()], [w.max()], len(w) - np.count_nonzero(w)
+            return w.sum(), w @ w, [w.min()], [w.max()], np.count_nonzero(w == 0)
 
         total, squares, least, most, zeros = rows.sum(summed)
         return cls(len(rows), float(total), float(total**2 / squares), float(min(least)), float(max(most)), int(zeros))

@@ -36,6 +36,8 @@ def pseudo_inverse(gram: Any, tolerance: float = 1e-13) -> np.ndarray:
 def null_space(gram: Any) -> np.ndarray:
     """Columns that span the combinations of terms that are 0 in every row."""
     gram, size = _standardised(gram)
+    if not linalg.lapack.dpotrf(gram - RANK_TOLERANCE * np.eye(len(gram)))[1]:
+        return np.empty((len(gram), 0))
     vectors = linalg.eigh(gram, subset_by_value=(-np.inf, RANK_TOLERANCE))[1]
     return np.where(np.abs(vectors) < 1e-9, 0, vectors) / size[:, None]
 

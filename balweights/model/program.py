@@ -109,13 +109,14 @@ class Program:
         eta = eta if limits[0] is None else np.maximum(eta, limits[0])
         return eta if limits[1] is None else np.minimum(eta, limits[1])
 
-    def at(self, block: Block, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def at(self, block: Block, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         """φ* with the bounds folded in: straight lines continue it beyond them."""
         held = self.held(block, eta)
         value, ratio, curvature = self.phi(block).conjugate(held)
         if held is eta:
             return value, ratio, curvature
-        return value + ratio * (eta - held), ratio, curvature * (eta == held)
+        beyond = eta - held
+        return value + ratio * beyond, ratio, lambda: curvature * (beyond == 0)
 
     def expression(self, block: Block, eta: Any) -> Any:
         """φ* in cvxpy, for the one distance that is posed as a loss: the projection's, without bounds."""

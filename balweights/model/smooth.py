@@ -11,8 +11,8 @@ from balweights.data.rows import Block, Rows
 
 
 class Loss(Protocol):
-    def at(self, block: Block, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's value, slope and curvature."""
+    def at(self, block: Block, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        """Each row's value, slope and curvature. As most passes need no curvature, it may be a function."""
 
     def expression(self, block: Block, eta: Any) -> Any:
         """Each row's value as a cvxpy expression, up to a constant."""
@@ -44,7 +44,11 @@ class Smooth:
                 base, matrix = block["base"], block.matrix
                 with np.errstate(all="ignore"):  # An overflow makes the value infinite, and the step is cut.
                     value, slope, curvature = loss.at(block, matrix.dot(theta))
-                    return (base @ value, matrix.sums(base * slope), matrix.gram(base * curvature) if hessian else 0)
+                    return (
+                        base @ value,
+                        matrix.sums(base * slope),
+                        matrix.gram(base * called(curvature)) if hessian else 0,
+                    )
 
             with np.errstate(all="ignore"):
                 value, gradient, curvature = (self.gain * total for total in self.rows.sum(summed))
@@ -57,6 +61,10 @@ class Smooth:
     def penalty(self, theta: np.ndarray) -> float:
         moved = theta != 0
         return float(self.l1[moved] @ np.abs(theta[moved]))
+
+
+def called(curvature: Any) -> np.ndarray:
+    return curvature() if callable(curvature) else curvature
 
 
 def softplus(eta: np.ndarray) -> np.ndarray:

@@ -53,12 +53,13 @@ class Step:
     def weights(self) -> np.ndarray:
         """One for each of the study's units."""
         study = self.study
+        if len(self.solutions[0].weights) == len(study.base):
+            return self.solutions[0].weights
         weights = np.zeros(len(study.base))
         if study.kept:
             weights[study.index(study.kept)] = study.base[study.index(study.kept)]
         for solution in self.solutions:
-            whole = len(solution.weights) == len(weights)
-            weights[slice(None) if whole else solution.group.index] += solution.weights
+            weights[solution.group.index] += solution.weights
         return weights
 
     def weighted(self) -> Iterator[tuple[str, Rows, float]]:

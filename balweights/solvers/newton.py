@@ -30,6 +30,7 @@ class Point:
     steps: int = 0
     unbounded: bool = False
     rate: float = 1.0  # what a step with this Hessian leaves of the residual
+    leapt_from: float = 0.0  # the residual before a last step that was not checked
 
     @property
     def converged(self) -> bool:
@@ -62,7 +63,7 @@ def minimise(
         damping = caution * min(residual, 1) * problem.unit**2 + 1e-14 * hessian.diagonal()
         step = minimise_model(hessian, damping, gradient, theta, problem.l1) - theta
         if updating and residual * max(rate, 1e-3) < leap:
-            return Point(theta + step, hessian, residual * rate, value, steps, rate=min(1.5 * rate, 1))
+            return Point(theta + step, hessian, residual * rate, value, steps, rate=rate, leapt_from=residual)
         promised = gradient @ step + problem.penalty(theta + step) - problem.penalty(theta)
         rounding = 1e-14 * (1 + abs(value) + np.abs(theta * problem.unit).sum())
         for length in 0.25 ** np.arange(30):
@@ -85,6 +86,14 @@ def minimise(
         if idle >= (2 if residual < 1e-9 else 10) or np.abs(theta * problem.unit).max() > 1e14:
             break
     return Point(theta, hessian, residual, value, steps, rate=min(rate, 1))
+
+
+def landed(problem: Smooth, point: Point, gradient: np.ndarray) -> Point:
+    """After a leap, a better start for what follows, from the gradient that the caller's check has found."""
+    residual = _residual(problem, point.theta, gradient)
+    damping = 1e-6 * problem.unit**2
+    theta = minimise_model(point.hessian, damping, gradient, point.theta, problem.l1)
+    return replace(point, theta=theta, residual=residual, rate=min(residual / point.leapt_from, 1), leapt_from=0.0)
 
 
 def residual_at(problem: Smooth, theta: np.ndarray) -> float:

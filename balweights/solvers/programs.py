@@ -34,13 +34,15 @@ def _solve(program: Program, solver: Solver, start: Point | None = None) -> Prog
         )
     infeasibility.refuse_empty_levels(program, solver)
     if not solver.conic and not program.conic_only:
-        # A replicate or a point on a curve may settle for eight digits, if that saves a pass over many rows.
-        leap = 0 if solver.options else 1e-10 if solver.explain else 1e-8
+        # A replicate or a point on a curve may settle for what the certificate asks, if that saves a pass.
+        leap = 0 if solver.options else 1e-10 if solver.explain else 5e-8
         solution = by_newton(program, newton.minimise(program.dual, start, leap=leap, **solver.newton_options))
-        if not solution.checked.certificate.ok and solution.point.converged:
-            solution = by_newton(
-                program, newton.minimise(program.dual, Point(solution.point.theta), **solver.newton_options)
-            )
+        if solution.point.leapt_from:
+            gradient = solution.checked.means - program.group.target + program.softness * solution.point.theta
+            point = newton.landed(program.dual, solution.point, gradient)
+            solution = replace(solution, point=point)
+            if not solution.checked.certificate.ok or point.residual > 10 * leap:
+                solution = by_newton(program, newton.minimise(program.dual, point, leap=leap / 10))
         if solution.checked.certificate.ok:
             return solution
         infeasibility.refuse_infeasible(program, solver, proven=solution.point.unbounded)

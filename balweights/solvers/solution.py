@@ -11,6 +11,7 @@ from balweights.data.rows import Block, Rows
 from balweights.model.distances import Distance, Projection, Variance
 from balweights.model.linalg import pseudo_inverse
 from balweights.model.program import Program
+from balweights.model.smooth import called
 from balweights.solvers.certificate import Checked
 from balweights.solvers.newton import Point
 from balweights.studies.group import Group
@@ -121,7 +122,7 @@ class ProgramSolution(Solution):
         program, share = self.program, block["base"] / self.group.base_sum
         if program.conic_only or (self.group.study.known and program.distance and program.distance.calibrates):
             return share * (np.abs(program.ratios(block)) > 1e-9 if program.domain[0] == 0 else 1)
-        return share * program.at(block, block.matrix.dot(self.point.theta))[2]
+        return share * called(program.at(block, block.matrix.dot(self.point.theta))[2])
 
     @cached_property
     def _inverse(self) -> np.ndarray:

@@ -141,3 +141,19 @@ def test_the_slope_is_zero_where_another_part_takes_over():
     design = bw.Design(bw.objectives.ChiSquare(), bw.Balance(), bw.Balance("x", 0.03))
     slopes = bw.tradeoff(bw.treatment(FRAME, "x", treated="t"), design, deltas=[0.02, 0.03]).table["slope"]
     assert slopes[0] < 0 == slopes[1]
+
+
+@pytest.mark.parametrize("kind", [bw.SBW, bw.Entropy])
+def test_on_many_rows_points_and_replicates_are_fresh_fits_too(kind):
+    frame = survey(50_000)
+    study = bw.nonresponse(frame, "x + z + b + f", responded="r")
+    curve = bw.tradeoff(study, kind(), deltas=np.linspace(0, 0.2, 12))
+    for row in curve.table.itertuples():
+        fit = bw.weigh(study, kind(row.delta))
+        assert (row.cv, row.objective, row.max_weight) == approx((fit.cv, fit.objective, fit.max_weight), abs=1e-6)
+        assert_weights(curve.at(row.delta), fit, 1e-8)
+    weights = bw.weigh(study, kind()).replicates("jackknife", 2).weights["rep1"]
+    base = 2.0 * (bw.weigh(bw.population(frame, means={"x": 0}), kind()).replicates("jackknife", 2).weights["rep1"] > 0)
+    assert_weights(
+        weights, bw.weigh(bw.nonresponse(frame, "x + z + b + f", responded="r", base_weights=base), kind()), 1e-6
+    )
