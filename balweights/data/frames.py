@@ -12,7 +12,7 @@ from balweights.errors import InputError, listing
 
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 # A larger frame is shared, and pandas copies it if the user writes to it. That misses only writes behind its back.
-SHARED_CELLS = 10_000_000
+SHARED_CELLS = 5_000_000
 
 
 def snapshot(data: Any, argument: str = "data") -> pd.DataFrame:
