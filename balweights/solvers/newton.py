@@ -16,7 +16,8 @@ from balweights.model.smooth import Smooth
 from balweights.solvers.quadratic import minimise_model
 
 MANY_ROWS = 20_000
-THINNING = 11  # A prime, so that rows in a repeating order are all represented.
+THINNING = 11
+RUN = 61  # The subsample is runs of rows, which are quick to copy. Primes keep a repeating order from biasing it.
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ def _from_subsample(problem: Smooth) -> Point | None:
     assert isinstance(rows, Block)
     if len(rows) < 500 * len(problem.unit):
         return None
-    few = rows.take(np.arange(0, len(rows), THINNING))
+    few = rows.take((np.arange(0, len(rows) - RUN, THINNING * RUN)[:, None] + np.arange(RUN)).ravel())
     gain = problem.gain * rows["base"].sum() / few["base"].sum()
     point = minimise(replace(problem, rows=few, gain=gain), tol=1e-4, max_iter=12)
     if point.residual > 1e-4:
