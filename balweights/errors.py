@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from inspect import currentframe
 
@@ -71,3 +72,8 @@ def choose(what: str, value: object, options: Iterable[str]) -> str:
         if isinstance(value, str) and value.casefold() == option.casefold():
             return option
     raise InputError(f"{what} must be one of {listing(options, 20)}, not {value!r}.")
+
+
+def repeated(names: Iterable[str]) -> list[str]:
+    """The names that occur more than once."""
+    return [name for name, count in Counter(names).items() if count > 1]

@@ -25,7 +25,7 @@ from balweights.inference.replicates import METHODS, Replicates
 from balweights.report import summary
 from balweights.report.formatting import Block, Prose, Sheet
 from balweights.report.sentences import second_look, what
-from balweights.verbs.compare import COLUMNS
+from balweights.verbs.compare import COLUMNS, fill
 from balweights.verbs.fit import Fit
 
 
@@ -36,8 +36,8 @@ class Estimating(Fit):
         super().__init__(fit._step)
         self._options = options
 
-    def _headline(self, outcome: Any) -> Estimate:
-        return (self.effect if self.study.arms else self.mean)(outcome, **self._options)
+    def _headline(self, outcome: Any, **options: Any) -> Estimate:
+        return super()._headline(outcome, **self._options, **options)
 
 
 def weigh(
@@ -181,8 +181,7 @@ def _comparison(steps: Steps, outcome: str | None) -> pd.DataFrame:
         try:
             fit = bw.weigh(*steps.last(type(scheme)), solver=steps.options.solver)
             row["scheme"] = ", then ".join(dict.fromkeys(step.scheme.label for step in fit._step.chain))
-            row |= {name: getattr(fit, name) for name in COLUMNS}
-            row |= {} if outcome is None else fit._headline_row(outcome)
+            fill(row, fit, outcome)
         except Error as error:
             failures.append(error)
             row["error"] = terminal.reworded(error)

@@ -1,14 +1,13 @@
 """Any table as a pandas frame of our own, and the arguments that stand for its columns."""
 
 import difflib
-from collections import Counter
 from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balweights.errors import InputError, listing
+from balweights.errors import InputError, listing, repeated
 
 COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 # A larger frame is shared, and pandas copies it if the user writes to it. That misses only writes behind its back.
@@ -33,8 +32,7 @@ def snapshot(data: Any, argument: str = "data") -> pd.DataFrame:
                 f"`{argument}` must be a pandas or polars frame, an Arrow table or a 2-D array, not "
                 f"{type(data).__name__}. Open a file with bw.read(path); collect a lazy frame first."
             ) from None
-    if len(set(names := list(map(str, frame.columns)))) < len(names):
-        twice = [name for name, count in Counter(names).items() if count > 1]
+    if twice := repeated(map(str, frame.columns)):
         raise InputError(f"`{argument}` has more than one column named {listing(twice)}. Rename them.")
     if not len(frame):
         raise InputError(f"`{argument}` has no rows.")

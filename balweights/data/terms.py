@@ -1,6 +1,5 @@
 """Named terms, and the matrix that they make for any set of rows."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +8,7 @@ import numpy as np
 
 from balweights import limits
 from balweights.data.matrix import Matrix, pack
-from balweights.errors import InputError, listing
+from balweights.errors import InputError, listing, repeated
 
 
 @dataclass(frozen=True)
@@ -75,8 +74,7 @@ class Layout:
         ]
         check_terms(len(columns) - 1)
         names, variables, center, indicator = zip(*columns, strict=True)
-        if len(set(names)) < len(names):
-            twice = [name for name, count in Counter[str](names).items() if count > 1]
+        if twice := repeated(names):
             raise InputError(f"Two different terms are both named {listing(twice)}. Rename a column.")
         return cls(list(names), list(variables), np.array(center), np.array(indicator))
 

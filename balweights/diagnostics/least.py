@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from balweights.errors import SolverError
+from balweights.model.linalg import LINPROG_OPTIONS
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Family:
             A_ub=sparse.hstack([sparse.csr_array(-self.sides), sparse.csr_array((len(self.floor), 2 * count))]),
             b_ub=-self.floor / size,
             bounds=[(None, None)] * width + [(0, None)] * (2 * count),
-            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+            options=LINPROG_OPTIONS,
         )
         if not result.success:
             return None

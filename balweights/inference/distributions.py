@@ -20,7 +20,7 @@ from balweights.inference.uncertainty import Request
 
 def proportion(request: Request, domains: Domains, y: Any) -> Estimate:
     step = request.step
-    given = outcomes.series(step.study, y, "y")
+    given = step.study.column(y, "y")
     unknown, (codes, labels) = (outcomes.check_present(step, given, given.isna().to_numpy()), values.levels(given))
     labels = [label for label in labels if label != values.MISSING]
     if values.answers(labels) is not None:

@@ -8,15 +8,11 @@ import pandas as pd
 
 from balweights.data import values
 from balweights.data.formula import parse
-from balweights.data.frames import column, rows_named
+from balweights.data.frames import rows_named
 from balweights.data.stacking import stack
 from balweights.errors import InputError, listing, warn
 from balweights.schemes.step import Step
 from balweights.studies.study import Study
-
-
-def series(study: Study, given: Any, argument: str) -> pd.Series:
-    return column(study.frame, given, argument).iloc[study.live]
 
 
 def padded(study: Study, array: np.ndarray, fill: float = 0) -> np.ndarray:
@@ -40,7 +36,7 @@ def check_present(step: Step, given: pd.Series, absent: np.ndarray) -> np.ndarra
 
 def numeric(step: Step, given: Any, argument: str = "y") -> tuple[str, np.ndarray, np.ndarray]:
     """An outcome's name, its values with 0 where they are missing, and those positions. Yes is 1 and no is 0."""
-    y = series(step.study, given, argument)
+    y = step.study.column(given, argument)
     array = None
     if not values.is_numeric(y):
         codes, labels = values.levels(y)
@@ -69,7 +65,7 @@ class Domains:
         if by is None:
             return cls(np.zeros(len(study.base), dtype=np.intp), None)
         named = isinstance(by, list | tuple) and by and all(isinstance(b, str) and b in study.frame.columns for b in by)
-        keys = [series(study, key, "by").reset_index(drop=True) for key in (by if named else [by])]
+        keys = [study.column(key, "by").reset_index(drop=True) for key in (by if named else [by])]
         if over_target:
             keys = _on_target(study, keys, bool(named) or isinstance(by, str))
         keys = [key.astype(float) if key.dtype == np.float16 else key for key in keys]

@@ -21,7 +21,7 @@ LEAST_SQUARES = Family()
 def _terms(step: Step, formula: Any) -> tuple[list[Part], set[str], np.ndarray]:
     """A formula's terms, the variables among them that some rows lack, and those rows."""
     study = step.study
-    rows, base = study.frame.iloc[study.live], study.base[: study.n_live]
+    rows, base = study.live_rows, study.base[: study.n_live]
     expansion, parts, lacking, unknown = (
         Expansion(rows, base, step.weights[: len(base)]),
         [],
@@ -156,7 +156,7 @@ class UserEquation(Stacked):
     def __init__(self, step: Step, equation: Callable[..., Any], start: np.ndarray, working: Any) -> None:
         study = step.study
         self.equation, self.start, self.index = equation, start, study.index(outcomes.weighted_parts(study))
-        self.rows, self.weighted = (study.frame.iloc[study.live].iloc[self.index].copy(), step.weights[self.index] != 0)
+        self.rows, self.weighted = (study.live_rows.iloc[self.index].copy(), step.weights[self.index] != 0)
         self.x = np.empty((0, len(study.base)))
         if working is not None:
             self.x = Regressors.of(_auxiliaries(step, working), step.weights != 0, study.base > 0).matrix

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from balweights.data import values
-from balweights.data.frames import column, rows_named
+from balweights.data.frames import rows_named
 from balweights.data.rows import Block
 from balweights.errors import InputError, choose
 from balweights.model.unknowns import Unknowns, UserFunction, require_convex
@@ -141,7 +141,7 @@ class EqualWithin(Rule):
         import cvxpy as cp
 
         study = unknowns.group.study
-        labels = column(study.frame, self.column, "column").iloc[study.live].iloc[unknowns.group.index]
+        labels = study.column(self.column, "column").iloc[unknowns.group.index]
         if (absent := labels.isna().to_numpy()).any():
             raise InputError(
                 f"Column {labels.name!r} (EqualWithin) is missing in {rows_named(labels, absent)}. Give each "

@@ -9,6 +9,7 @@ from balweights.data.matrix import DENSE_TERMS, dense
 from balweights.data.terms import Layout
 
 RANK_TOLERANCE = 1e-11
+LINPROG_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 def diagonal(values: np.ndarray, layout: Layout) -> Any:

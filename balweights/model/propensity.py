@@ -62,20 +62,16 @@ class Model(Descent):
         """Whether fitting the other of two arms gives the same model."""
         return True
 
-    @property
-    def parts(self) -> tuple[int, ...]:
-        return tuple(sorted((self.group.role.part, *self.group.role.others)))
-
     @cached_property
     def rows(self) -> Block:
         """The group's rows and the target's, with `member` 1 for the former and `base` summing to 1."""
         study = self.group.study
-        block, member = study.block(self.parts), study.part[study.index(self.parts)] == self.group.role.part
+        block, member = study.block(self.group.parts), study.part[study.index(self.group.parts)] == self.group.role.part
         return block.having(base=block["base"] / block["base"].sum(), member=member.astype(float))
 
     @cached_property
     def unit(self) -> np.ndarray:
-        size = np.sqrt(self.group.pooled(self.parts).square)
+        size = np.sqrt(self.group.pooled(self.group.parts).square)
         return np.where(size > 0, size, 1)
 
     def smooth(

@@ -35,7 +35,7 @@ class Unknowns:
     @cached_property
     def rows(self) -> pd.DataFrame:
         study = self.group.study
-        return study.frame.iloc[study.live].iloc[self.group.index].copy()
+        return study.live_rows.iloc[self.group.index].copy()
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,14 @@
 import json
 import math
 import shlex
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from numbers import Real
 from typing import Any
 
 from balweights.schemes.design import Design, ProgramScheme
 from balweights.schemes.entropy import Entropy
 from balweights.schemes.names import SHORT_NAMES
+from balweights.schemes.scheme import changed
 from balweights.schemes.step import Step
 
 SCHEMES = {kind: short for short, kind in SHORT_NAMES.items()}
@@ -59,10 +60,6 @@ def _spelt_out(scheme: Any) -> bool:
     return type(scheme).__name__ in SCHEMES and type(scheme).__module__.startswith("balweights.")
 
 
-def _changed(part: Any) -> dict[str, Any]:
-    return {f.name: value for f in fields(part) if (value := getattr(part, f.name)) != f.default}
-
-
 def literal(value: Any) -> str:
     """A value as Python, with nothing rounded."""
     if isinstance(value, str):
@@ -74,7 +71,7 @@ def literal(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ("({})" if isinstance(value, tuple) and value[1:] else "[{}]").format(", ".join(map(literal, value)))
     if is_dataclass(value):
-        arguments = ", ".join(f"{name}={literal(item)}" for name, item in _changed(value).items())
+        arguments = ", ".join(f"{name}={literal(item)}" for name, item in changed(value).items())
         return f"bw.{type(value).__name__}({arguments})"
     return repr(value)
 
@@ -141,7 +138,7 @@ def _scheme_options(scheme: Any) -> list[str]:
     if not _spelt_out(scheme):
         raise NoCommand(f"it cannot take a scripted {'design' if isinstance(scheme, Design) else 'scheme'}")
     words = ["--scheme", SCHEMES[type(scheme).__name__]]
-    for name, value in _changed(scheme).items():
+    for name, value in changed(scheme).items():
         if name == "bounds":
             (bounds,) = scheme.limits
             if bounds.relative_to != "rescaled":

@@ -72,7 +72,7 @@ def _units(study: Study, name: Hashable) -> pd.Series:
     column = lookup(study.frame, name).iloc[study.live]
     if study.reference is None or name not in study.reference.columns:
         return column
-    return stack(study.frame.iloc[study.live], study.reference, parse([name], study.frame.columns))[name]
+    return stack(study.live_rows, study.reference, parse([name], study.frame.columns))[name]
 
 
 def _margin(study: Study, name: str) -> tuple[np.ndarray, pd.Series] | None:

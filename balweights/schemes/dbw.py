@@ -70,7 +70,7 @@ class DBW(Scheme):
         return replace(self, ridge=ridges if len(set(ridges.values())) > 1 else ridges[study.roles[0].name])
 
     def _tuned(self, group: Group, solver: Solver) -> float:
-        grid = [float(f"{7 / group.pooled((group.role.part, *group.role.others)).rows * step:.3g}") for step in GRID]
+        grid = [float(f"{7 / group.pooled(group.parts).rows * step:.3g}") for step in GRID]
         if not group.role.inclusive and self.ridge == "auto":
             return 0.0  # The loss is convex, and needs no ridge to converge.
         fits: dict[float, Solution] = {}

@@ -18,7 +18,7 @@ def bias_bounds(solutions: Sequence[Solution]) -> np.ndarray:
     K is formed a block at a time. On many rows it is approximated through evenly spaced landmarks (Nyström).
     """
     group = solutions[0].group
-    study, parts = group.study, tuple(sorted({group.role.part, *group.role.others}))
+    study, parts = group.study, group.parts
     index, matrix, sums = study.index(parts), study.block(parts).matrix, group.pooled(parts)
     target = np.where(np.isin(study.part[index], group.target_parts), study.base[index], 0)
     u = np.tile(-target / target.sum(), (len(solutions), 1))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from balweights.data import values
-from balweights.data.frames import column
 from balweights.errors import InputError, SolverError, choose, warn
 from balweights.model.constraints import nonnegative
 from balweights.model.navigated import Navigated, Overidentified
@@ -119,7 +118,7 @@ def _warn_if_unstable(model: Navigated, beta: np.ndarray) -> None:
 def _variance(solutions: list[Solution], outcome: Any) -> float:
     """The variance of the Hájek mean, or of the contrasts among the arms, with the rows taken as independent."""
     study = solutions[0].group.study
-    y = column(study.frame, outcome, "outcome").iloc[study.live]
+    y = study.column(outcome, "outcome")
     advice, scores = "The outcome that tunes α is needed for every weighted row.", []
     for solution in solutions:
         own, weights = values.finite(y.iloc[solution.group.index], advice), solution.weights

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from balweights.data import values
-from balweights.data.frames import column
 from balweights.data.rows import Block
 from balweights.model.propensity import Descent
 from balweights.model.smooth import Smooth, Squares
@@ -43,7 +42,7 @@ def selected(study: Study, outcome: str, solver: Solver) -> set[str]:
     names: set[str] = set()
     for group in study.groups:
         block, share = group.block, group.block["base"] / group.base_sum
-        given = column(study.frame, outcome, "select").iloc[study.live].iloc[group.index]
+        given = study.column(outcome, "select").iloc[group.index]
         y = values.finite(given, "The outcome that selects terms is needed for every weighted row.")
         y = y - share @ y
         rows = block.having(base=share, outcome=y / (np.sqrt(share @ y**2) or 1))

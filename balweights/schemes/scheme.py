@@ -9,15 +9,18 @@ from balweights.solvers.solution import Solution
 from balweights.studies.study import Study
 
 
+def changed(part: Any) -> dict[str, Any]:
+    """The arguments of a scheme or a constraint that do not have their defaults."""
+    return {field.name: value for field in fields(part) if (value := getattr(part, field.name)) != field.default}
+
+
 class Scheme:
     """What good weights are."""
 
     @property
     def label(self) -> str:
         """The scheme as code, without the arguments that have their defaults."""
-        given: Any = self
-        changed = [field for field in fields(given) if getattr(self, field.name) != field.default]
-        return f"{type(self).__name__}({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in changed)})"
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in changed(self).items())})"
 
     @classmethod
     def objection(cls, study: Study) -> str | None:

@@ -55,7 +55,7 @@ class ModelSolution(Solution):
         gradient = block.matrix.sums(block["base"] * _to_total(model) * np.where(factor < self.cap, slope, 0) * u)
         scores = model.equations(self.point.theta).scores(self._inverse[:, : len(gradient)] @ gradient)
         out = np.zeros(len(study.base))
-        out[study.index(model.parts)] = -scores / group.pooled(model.parts).first[0]
+        out[study.index(group.parts)] = -scores / group.pooled(group.parts).first[0]
         out[group.index] += self.weights / block["base"] * u
         if study.reference is not None:
             out[study.index(group.target_parts)] -= self.weights @ u / group.target_rows.first[0]

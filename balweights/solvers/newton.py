@@ -28,7 +28,6 @@ class Point:
     hessian: Any = None
     residual: float = np.inf
     value: float = np.nan
-    steps: int = 0
     unbounded: bool = False
     rate: float = 1.0  # what a step with this Hessian leaves of the residual
     leapt_from: float = 0.0  # the residual before a last step that was not checked
@@ -64,7 +63,7 @@ def minimise(
         damping = caution * min(residual, 1) * problem.unit**2 + 1e-14 * hessian.diagonal()
         step = minimise_model(hessian, damping, gradient, theta, problem.l1) - theta
         if updating and residual * max(rate, 1e-3) < leap:
-            return Point(theta + step, hessian, residual * rate, value, steps, rate=rate, leapt_from=residual)
+            return Point(theta + step, hessian, residual * rate, value, rate=rate, leapt_from=residual)
         promised = gradient @ step + problem.penalty(theta + step) - problem.penalty(theta)
         rounding = 1e-14 * (1 + abs(value) + np.abs(theta * problem.unit).sum())
         for length in 0.25 ** np.arange(30):
@@ -83,10 +82,10 @@ def minimise(
         hessian = problem.evaluate(trial, True)[2] if exact is None else exact
         theta, value, gradient, residual = trial, new_value, new_gradient, new_residual
         if value < -1 and value < problem.floor():
-            return Point(theta, hessian, np.inf, value, steps, unbounded=True)
+            return Point(theta, hessian, np.inf, value, unbounded=True)
         if idle >= (2 if residual < 1e-9 else 10) or np.abs(theta * problem.unit).max() > 1e14:
             break
-    return Point(theta, hessian, residual, value, steps, rate=min(rate, 1))
+    return Point(theta, hessian, residual, value, rate=min(rate, 1))
 
 
 def landed(problem: Smooth, point: Point, gradient: np.ndarray) -> Point:

@@ -14,12 +14,12 @@ from scipy import optimize, sparse
 
 from balweights.errors import SolverError
 from balweights.model.constraints import Bounds
+from balweights.model.linalg import LINPROG_OPTIONS
 from balweights.model.program import Program
 from balweights.solvers.oracles import NewtonOracle
 
 ROOM = 1e-9  # Constraints that are missed by less than this, in units of each term's size, count as met.
 POOLS = 500
-EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 class Polytope:
@@ -120,7 +120,7 @@ class Polytope:
                 A_eq=np.append(np.ones(len(mass)), 0)[None],
                 b_eq=[1 - start[0]],
                 bounds=np.vstack([ends, [0, np.inf]]),
-                options=EXACT | {"presolve": False},
+                options=LINPROG_OPTIONS | {"presolve": False},
             )
             if not result.success:
                 raise SolverError(f"No weights were found, and the search for the cause failed: {result.message}")

@@ -117,6 +117,11 @@ class Group:
         return self.target_rows if self.study.known else self.own
 
     @property
+    def parts(self) -> tuple[int, ...]:
+        """The group's own part and the others that it is compared with."""
+        return tuple(sorted((self.role.part, *self.role.others)))
+
+    @property
     def target_parts(self) -> tuple[int, ...]:
         return (self.role.part,) * self.role.inclusive + self.role.others
 

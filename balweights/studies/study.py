@@ -9,6 +9,7 @@ import pandas as pd
 from balweights.data import terms
 from balweights.data.expansion import Expansion, report_missing
 from balweights.data.formula import parse
+from balweights.data.frames import column
 from balweights.data.margins import Known
 from balweights.data.rows import Block, Rows
 from balweights.data.stacking import stack
@@ -94,6 +95,14 @@ class Study(Displayed):
     def n_live(self) -> int:
         return len(self.base) - (0 if self.reference is None else len(self.reference))
 
+    @property
+    def live_rows(self) -> pd.DataFrame:
+        return self.frame.iloc[self.live]
+
+    def column(self, given: Any, argument: str) -> pd.Series:
+        """The column that an argument names or holds, on the live rows."""
+        return column(self.frame, given, argument).iloc[self.live]
+
     def index(self, parts: tuple[int, ...]) -> np.ndarray:
         """The positions of the units in these parts."""
         if ("index", parts) not in self._cache:
@@ -158,7 +167,7 @@ class Study(Displayed):
         key = formula if isinstance(formula, str) else tuple(formula)
         if key not in self._formulas:
             self._formulas[key] = formula_terms(
-                formula, self.frame.iloc[self.live], self.reference, self.base, self.target_weights(), self.missing
+                formula, self.live_rows, self.reference, self.base, self.target_weights(), self.missing
             )
         return self._formulas[key]
 

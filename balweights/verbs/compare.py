@@ -10,7 +10,7 @@ from balweights.display import progress
 from balweights.errors import Error, InputError
 from balweights.schemes.scheme import Scheme
 from balweights.studies.study import Study
-from balweights.verbs.fit import weigh
+from balweights.verbs.fit import Fit, weigh
 
 COLUMNS = ["ess", "cv", "max_imbalance", "max_weight"]
 
@@ -34,9 +34,7 @@ def compare(study: Study, schemes: Iterable[Scheme] | Mapping[str, Scheme], *, o
     for _, scheme in progress(named, len(named), "Schemes"):
         row: dict[str, Any] = {}
         try:
-            fit = weigh(study, scheme)
-            row |= {name: getattr(fit, name) for name in COLUMNS}
-            row |= {} if outcome is None else fit._headline_row(outcome)
+            fill(row, weigh(study, scheme), outcome)
         except Error as error:
             row["error"] = str(error)
         rows.append(row)
@@ -44,3 +42,10 @@ def compare(study: Study, schemes: Iterable[Scheme] | Mapping[str, Scheme], *, o
     blank = ["estimate", "se", "lower", "upper"] if outcome is not None and len(study.arms) <= 2 else []
     columns = list(dict.fromkeys([*COLUMNS, *blank, *found, "error"]))
     return pd.DataFrame(rows, pd.Index([name for name, _ in named], name="scheme"), columns)
+
+
+def fill(row: dict[str, Any], fit: Fit, outcome: Any) -> None:
+    """Add a fit's figures to its row. If the estimate fails, those of the weights are there already."""
+    row |= {name: getattr(fit, name) for name in COLUMNS}
+    if outcome is not None:
+        row |= fit._headline_row(outcome)

@@ -226,9 +226,9 @@ class Fit(Estimators, Displayed):
     def _chain(self) -> "list[Fit]":
         return [Fit(step) for step in self._step.chain]
 
-    def _headline(self, outcome: Any) -> Estimate:
+    def _headline(self, outcome: Any, **options: Any) -> Estimate:
         """The estimate that tables and reports show for an outcome."""
-        return self.effect(outcome) if self.study.arms else self.mean(outcome)
+        return (self.effect if self.study.arms else self.mean)(outcome, **options)
 
     def _headline_row(self, outcome: Any) -> dict[str, float]:
         """That estimate as columns of a table. With several contrasts, each one's name follows in brackets."""

@@ -1,6 +1,5 @@
 """What every format's reader returns."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from balweights.errors import InputError, listing
+from balweights.errors import InputError, listing, repeated
 
 Columns = Mapping[str, np.ndarray]
 
@@ -35,6 +34,6 @@ class Table:
 def column_names(header: Iterable[object], where: object) -> list[str]:
     """Strip the names, number the blank ones, and refuse duplicates."""
     names = [str(name).strip() or f"column_{place}" for place, name in enumerate(header, 1)]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{where} has duplicate column names: {listing(repeated)}. Give each its own name.")
+    if twice := repeated(names):
+        raise InputError(f"{where} has duplicate column names: {listing(twice)}. Give each its own name.")
     return names
