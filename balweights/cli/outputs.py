@@ -18,6 +18,7 @@ from balweights.cli.options import StudyOptions, WeightOptions
 from balweights.cli.sources import File, located
 from balweights.data import files
 from balweights.data.files.formats import format_of
+from balweights.data.files.output import existing_folder
 from balweights.errors import InputError, listing, warn
 from balweights.inference.replicates import Replicates
 from balweights.verbs.fit import Fit
@@ -46,14 +47,14 @@ class Outputs:
                 raise InputError(f"--report writes a web page, so {report} must end in .html.")
             if out is not None and _overlap(Path(report).expanduser(), Path(out).expanduser()):
                 raise InputError("--report and --out must be in separate places.")
-            _check_folder(report)
+            existing_folder(report)
         if out is None or not weights:
             self.options.refuse("is for writing weights with --out", "weight_column", "replace_weights")
         if out is None:
             return
         if not weights:
             format_of(Path(out))
-            _check_folder(out)
+            existing_folder(out)
         elif replicates and _REPLICATE.fullmatch(self.column):
             raise InputError(f"{self.column} is the name of a replicate. Choose another --weight-column.")
         else:
@@ -97,11 +98,6 @@ def _overlap(one: Path, other: Path) -> bool:
     one, other = Path(os.path.realpath(one)), Path(os.path.realpath(other))
     same = one.exists() and other.exists() and one.samefile(other)
     return same or one.is_relative_to(other) or other.is_relative_to(one)
-
-
-def _check_folder(name: str) -> None:
-    if not (folder := Path(name).expanduser().absolute().parent).is_dir():
-        raise InputError(f"Cannot write {name}: the folder {folder} does not exist. Create it first.")
 
 
 def as_json(value: Any) -> str:

@@ -15,6 +15,7 @@ import pyarrow as pa
 from balweights import datasets
 from balweights.cli import terminal
 from balweights.data import files
+from balweights.data.files.output import existing_folder
 from balweights.errors import InputError
 
 BUNDLED = {path.stem: path for path in Path(datasets.__file__).parent.glob("*.csv")}
@@ -50,8 +51,7 @@ class Folder(File):
         path = Path(out).expanduser().resolve()
         if path.is_file() or path.suffix.lower() in set(files.SUFFIXES) - {".parquet"}:
             raise InputError(f"DATA is a Parquet folder, so --out must name a folder too, not {out}.")
-        if not path.parent.is_dir():
-            raise InputError(f"Cannot write {out}: the folder {path.parent} does not exist. Create it first.")
+        existing_folder(out)
         if path.exists() and not all(_is_ours(part) for part in path.iterdir()):
             raise InputError(f"The folder {out} holds files that --out did not write. Choose another name.")
         if not replace and (taken := [name for name in names if name in self.data.columns]):

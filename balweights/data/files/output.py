@@ -80,12 +80,18 @@ def _prepare(
     return path, table, frame
 
 
+def existing_folder(path: PathLike) -> str:
+    """The folder that a file would be written to, which must be there."""
+    folder = os.path.dirname(os.path.realpath(os.path.expanduser(path)))
+    if not os.path.isdir(folder):
+        raise InputError(f"Cannot write {path}: the folder {folder} does not exist. Create it first.")
+    return folder
+
+
 def _destination(out_path: PathLike) -> Path:
     path = Path(os.path.expanduser(out_path))
     format_of(path)
-    folder = os.path.dirname(os.path.realpath(path))
-    if not os.path.isdir(folder):
-        raise InputError(f"Cannot write {path}: the folder {folder} does not exist. Create it first.")
+    folder = existing_folder(path)
     if os.path.isdir(path):
         raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
     if not os.access(folder, os.W_OK) or (os.path.exists(path) and not os.access(path, os.W_OK)):
