@@ -52,6 +52,7 @@ nav:
       - Nonresponse: nonresponse.md
       - The tradeoff: tradeoff.md
       - Scripted designs: designs.md
+      - Gallery: gallery.md
   - Guide:
       - Studies: studies.md
       - Schemes: schemes.md

@@ -8,11 +8,12 @@ from .errors import SolverError as SolverError
 from .errors import WeightingWarning as WeightingWarning
 from .inference.estimate import Estimate as Estimate
 from .inference.replicates import Replicates as Replicates
-from .model.constraints import Balance as Balance
+from .model.balance import Balance as Balance
 from .model.constraints import Bounds as Bounds
 from .model.constraints import Constraint as Constraint
 from .model.constraints import EqualWithin as EqualWithin
 from .model.constraints import MinESS as MinESS
+from .model.unknowns import Unknowns as Unknowns
 from .schemes.calibrated import Calibrated as Calibrated
 from .schemes.cbps import CBPS as CBPS
 from .schemes.dbw import DBW as DBW

@@ -35,14 +35,14 @@ SIGNATURES = {
     "DBW": "(ridge='auto', normalize=True)",
     "NAWT": "(alpha=2, outcome=None, combined=False, gmm=False)",
     "Design": "(objective, *constraints)",
-    "Balance": "(formula=None, delta=0, name=None)",
+    "Balance": "(formula=None, delta=0, name=None, *, penalty=None, scale=None, within=None, between=None)",
     "Bounds": "(lower=0, upper=inf, relative_to='rescaled', name='bounds')",
     "MinESS": "(n, name='min_ess')",
     "EqualWithin": "(column, name='equal_within')",
     "Constraint": "(name, function)",
     "InfeasibleError": "(message, conflicts=(), min_delta=inf, min_cap=None, max_floor=None)",
 }
-OTHER_NAMES = "Study Fit Curve Estimate Replicates Certificate Error InputError SolverError WeightingWarning"
+OTHER_NAMES = "Unknowns Study Fit Curve Estimate Replicates Certificate Error InputError SolverError WeightingWarning"
 OBJECTIVES = "ChiSquare Variance KullbackLeibler EmpiricalLikelihood L1 Linf Distance"
 DATASETS = {
     "nhefs": "()",
@@ -55,7 +55,7 @@ MEANS = "(y, *, by=None, outcome_model=None, estimator=None, family=None, **opti
 RESULTS = {
     "Fit": (
         "study scheme weights factors groups ess cv design_effect max_weight max_imbalance objective balance "
-        "duals prices certificate problem solver coefficients propensity history plot",
+        "duals prices certificate problem solver coefficients propensity history plot costs",
         {
             "mean": MEANS,
             "total": MEANS,
@@ -69,6 +69,8 @@ RESULTS = {
             "replicates": "(method, n=None, seed=None, on_failure='error', *, fay=0, scale=None, "
             "rscales=None, lonely='error', jobs=None)",
             "report": "(path, *, outcome=None)",
+            "multipliers": "(name)",
+            "explain": "()",
         },
     ),
     "Curve": (
@@ -77,6 +79,10 @@ RESULTS = {
     ),
     "Estimate": ("name level value se ci df method bias_bound", {"to_frame": "()"}),
     "Replicates": ("method weights scale rscales df failed", {}),
+    "Unknowns": (
+        "w ratio base rows total name",
+        {"sum": "(formula)", "mean": "(formula)", "target": "(formula)", "imbalance": "(formula=None)"},
+    ),
     "Certificate": ("violation gap stationarity error ok", {}),
 }
 SHARED_FLAGS = (
@@ -152,7 +158,8 @@ def test_table_columns(curve):
         return f"{table.index.name}: {' '.join(table.columns)}"
 
     fit, estimate = curve.at(0), "estimate se lower upper"
-    assert layout(fit.balance) == "term: group variable target before after scale imbalance_before imbalance delta"
+    means = "target before after scale imbalance_before imbalance"
+    assert layout(fit.balance) == f"term: group variable {means} delta penalty"
     assert layout(fit.duals) == "term: group variable active dual shadow_price relative_price"
     assert layout(fit.prices) == "variable: shadow_price relative_price"
     assert layout(fit.groups) == "group: rows total ess cv design_effect objective min_weight max_weight zeros"

@@ -1,6 +1,6 @@
 """The matrix of terms, with numbers held densely and factors held as codes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,27 +18,56 @@ class Pack:
 
 
 @dataclass(frozen=True)
-class Matrix:
-    """An n × `width` matrix whose column 0 is all ones. `dense[j]` is its column `at[j]`."""
+class Slab:
+    """Columns of numbers. `values[j]` is the matrix's column `at[j]`."""
 
-    dense: np.ndarray
+    values: np.ndarray
     at: np.ndarray
+
+    def take(self, rows: slice | np.ndarray) -> "Slab":
+        return Slab(self.values[:, rows] if isinstance(rows, slice) else self.values.take(rows, axis=1), self.at)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """An n × `width` matrix whose column 0 is all ones. It has at least one slab, which may have no columns."""
+
+    slabs: tuple[Slab, ...]
     packs: tuple[Pack, ...]
     width: int
 
+    @classmethod
+    def of(cls, columns: np.ndarray) -> "Matrix":
+        """The constant, and a column for each row of this array."""
+        return cls((Slab(columns, np.arange(1, len(columns) + 1)),), (), len(columns) + 1)
+
     def __len__(self) -> int:
-        return self.dense.shape[1]
+        return self.slabs[0].values.shape[1]
+
+    @property
+    def numeric(self) -> np.ndarray:
+        """The columns that are held as numbers."""
+        return np.concatenate([slab.at for slab in self.slabs])
 
     def take(self, rows: slice | np.ndarray) -> "Matrix":
         """Some rows: a view for a slice, a copy for an array of positions."""
-        dense = self.dense[:, rows] if isinstance(rows, slice) else self.dense.take(rows, axis=1)
         packs = tuple(Pack(pack.codes[rows], pack.terms) for pack in self.packs)
-        return replace(self, dense=dense, packs=packs)
+        return Matrix(tuple(slab.take(rows) for slab in self.slabs), packs, self.width)
+
+    def beside(self, other: "Matrix") -> "Matrix":
+        """These columns followed by the other's, less its constant. No rows are copied."""
+        shift, width = self.width - 1, self.width + other.width - 1
+        slabs = (*self.slabs, *(Slab(slab.values, slab.at + shift) for slab in other.slabs))
+        packs = [_moved(pack, 0, width) for pack in self.packs] + [_moved(pack, shift, width) for pack in other.packs]
+        return Matrix(slabs, tuple(packs), width)
 
     def dot(self, theta: np.ndarray) -> np.ndarray:
         """Aθ."""
-        eta = theta[self.at] @ self.dense if len(self.at) else np.zeros(len(self))
+        first, *others = self.slabs
+        eta = theta[first.at] @ first.values if len(first.at) else np.zeros(len(self))
         eta += theta[0]
+        for slab in others:
+            eta += np.dot(theta[slab.at], slab.values)
         for pack in self.packs:
             eta += (pack.terms @ theta).take(pack.codes)
         return eta
@@ -47,7 +76,8 @@ class Matrix:
         """Aᵀw."""
         out = np.zeros(self.width)
         out[0] = w.sum()
-        out[self.at] = self.dense @ w
+        for slab in self.slabs:
+            out[slab.at] = slab.values @ w
         for pack in self.packs:
             out += _cell_sums(pack, w) @ pack.terms
         return out
@@ -56,15 +86,19 @@ class Matrix:
         """The weighted sums of the columns, and of their squares."""
         out = np.tile(self.sums(w), (2, 1))
         equal = len(w) and w.min() == w.max()
-        out[1, self.at] = w[0] * np.vecdot(self.dense, self.dense) if equal else np.square(self.dense) @ w
+        for slab in self.slabs:
+            out[1, slab.at] = w[0] * np.vecdot(slab.values, slab.values) if equal else np.square(slab.values) @ w
         return out
 
     def gram(self, w: np.ndarray) -> Any:
         """Aᵀ diag(w) A: an array, or a sparse matrix where the factors have many levels."""
-        weighted = np.empty((len(self.at) + 1, len(self)))
+        numeric = self.numeric
+        weighted, filled = np.empty((len(numeric) + 1, len(self))), 1
         weighted[0] = w
-        np.multiply(self.dense, w, out=weighted[1:])
-        inner = np.column_stack([weighted.sum(axis=1), weighted @ self.dense.T])
+        for slab in self.slabs:
+            np.multiply(slab.values, w, out=weighted[filled : filled + len(slab.at)])
+            filled += len(slab.at)
+        inner = np.column_stack([weighted.sum(axis=1), *(weighted @ slab.values.T for slab in self.slabs)])
         if not self.packs and len(inner) == self.width:
             return inner
         # Form the Gram matrix of the dense columns and the packs' cells, then add the cells up into terms.
@@ -85,17 +119,15 @@ class Matrix:
 
     def explicit(self) -> Any:
         """The matrix written out: an array, or a sparse matrix if it has factors."""
-        numbers = np.vstack([np.ones(len(self)), self.dense]).T
+        numbers = np.vstack([np.ones(len(self)), *(slab.values for slab in self.slabs)]).T
         if not self.packs and numbers.shape[1] == self.width:
             return numbers
         parts = (sparse.csr_array(pack.terms)[pack.codes] for pack in self.packs)
         return sum(parts, sparse.csr_array(numbers) @ self._placement())
 
     def _placement(self) -> sparse.csr_array:
-        count = len(self.at) + 1
-        return sparse.csr_array(
-            (np.ones(count), np.append(0, self.at), np.arange(count + 1)), shape=(count, self.width)
-        )
+        at = np.append(0, self.numeric)
+        return sparse.csr_array((np.ones(len(at)), at, np.arange(len(at) + 1)), shape=(len(at), self.width))
 
 
 def dense(matrix: Any) -> np.ndarray:
@@ -122,6 +154,13 @@ def pack(factors: list[tuple[np.ndarray, np.ndarray]], width: int) -> tuple[Pack
         )
         packs.append(Pack(codes, terms if width > DENSE_TERMS else terms.toarray()))
     return tuple(packs)
+
+
+def _moved(pack: Pack, shift: int, width: int) -> Pack:
+    """The pack in a wider matrix, with its columns `shift` places further right."""
+    old = sparse.csr_array(pack.terms)
+    terms = sparse.csr_array((old.data, old.indices + shift, old.indptr), shape=(old.shape[0], width))
+    return Pack(pack.codes, terms if width > DENSE_TERMS else terms.toarray())
 
 
 def _cell_sums(pack: Pack, w: np.ndarray) -> np.ndarray:

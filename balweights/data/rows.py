@@ -35,6 +35,11 @@ class Block:
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]
 
+    @property
+    def base_per_copy(self) -> np.ndarray:
+        """The base weights as they are before a replicate counts some rows several times."""
+        return self["base"] / self["copies"] if "copies" in self.columns else self["base"]
+
     def take(self, rows: slice | np.ndarray) -> "Block":
         return Block(self.matrix.take(rows), {name: values[rows] for name, values in self.columns.items()})
 
@@ -43,7 +48,7 @@ class Block:
 
     @cached_property
     def _pieces(self) -> list["Block"]:
-        size = max(BLOCK_CELLS // (len(self.matrix.at) + 4), 32_768 if self.matrix.packs else 2_048)
+        size = max(BLOCK_CELLS // (len(self.matrix.numeric) + 4), 32_768 if self.matrix.packs else 2_048)
         if len(self) <= 2 * size:
             return []
         return [self.take(slice(start, start + size)) for start in range(0, len(self), size)]

@@ -1,31 +1,33 @@
 """Named terms, and the matrix that they make for any set of rows."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from balweights import limits
-from balweights.data.matrix import Matrix, pack
+from balweights.data.matrix import Matrix, Slab, pack
 from balweights.errors import InputError, listing, repeated
 
 
 @dataclass(frozen=True)
 class Numeric:
-    """One term that is a number. `center`, a typical value, is taken off to keep sums accurate."""
+    """One term that is a number. `center`, a typical value, is taken off to keep sums accurate.
+
+    With a mask in `inside`, the term is 0 on the other rows once it is centred.
+    """
 
     variable: str
     name: str
     values: np.ndarray
     center: float = 0.0
+    inside: np.ndarray | None = None
 
     @property
     def names(self) -> list[str]:
         return [self.name]
-
-    def prefixed(self, prefix: str) -> "Numeric":
-        return replace(self, variable=prefix + self.variable, name=prefix + self.name)
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,6 @@ class Factor:
     variable: str
     names: list[str]
     codes: np.ndarray
-
-    def prefixed(self, prefix: str) -> "Factor":
-        return replace(self, variable=prefix + self.variable, names=[prefix + name for name in self.names])
 
 
 Part = Numeric | Factor
@@ -56,6 +55,16 @@ def factor(variable: str, names: list[str], codes: np.ndarray) -> Factor:
     return Factor(variable, names, codes.astype(np.min_scalar_type(len(names))))
 
 
+class Column(NamedTuple):
+    """`level` names the indicator of the rows that the term is confined to. For most terms that is the constant."""
+
+    name: str
+    variable: str
+    center: float
+    indicator: bool
+    level: str = ""
+
+
 @dataclass(frozen=True)
 class Layout:
     """What the matrix's columns are. Column 0 is the constant, which stands for the weights' total."""
@@ -64,27 +73,50 @@ class Layout:
     variables: list[str]
     center: np.ndarray
     indicator: np.ndarray
+    levels: list[str]
+
+    @classmethod
+    def listing(cls, columns: Sequence[Column]) -> "Layout":
+        """The constant and these columns."""
+        check_terms(len(columns))
+        names, variables, center, indicator, levels = zip(Column("", "", 0.0, False), *columns, strict=True)
+        if twice := repeated(names):
+            raise InputError(f"Two different terms are both named {listing(twice)}. Rename a column.")
+        return cls(list(names), list(variables), np.array(center), np.array(indicator), list(levels))
 
     @classmethod
     def of(cls, parts: Sequence[Part]) -> "Layout":
-        columns = [("", "", 0.0, False)] + [
-            (name, part.variable, getattr(part, "center", 0.0), isinstance(part, Factor))
-            for part in parts
-            for name in part.names
-        ]
-        check_terms(len(columns) - 1)
-        names, variables, center, indicator = zip(*columns, strict=True)
-        if twice := repeated(names):
-            raise InputError(f"Two different terms are both named {listing(twice)}. Rename a column.")
-        return cls(list(names), list(variables), np.array(center), np.array(indicator))
+        return cls.listing(
+            [
+                Column(name, part.variable, getattr(part, "center", 0.0), isinstance(part, Factor))
+                for part in parts
+                for name in part.names
+            ]
+        )
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._positions
+
+    def columns(self, prefix: str = "") -> list[Column]:
+        """All but the constant."""
+        fields = self.names, self.variables, self.center.tolist(), self.indicator.tolist(), self.levels
+        return [
+            Column(prefix + name, prefix + variable, center, indicator, level and prefix + level)
+            for name, variable, center, indicator, level in zip(*fields, strict=True)
+        ][1:]
 
     @property
     def first_level(self) -> np.ndarray:
         """Which columns are the first level of a factor."""
         return self.indicator & np.append(True, np.array(self.variables[1:]) != self.variables[:-1])
+
+    @cached_property
+    def denominators(self) -> np.ndarray:
+        """For each column, the one whose sum divides its own to give a mean."""
+        return self.positions(self.levels)
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -95,7 +127,8 @@ class Layout:
 
 
 def matrix(parts: Sequence[Part], layout: Layout, rows: np.ndarray | None, count: int) -> Matrix:
-    """The terms of `count` rows: those at the given positions, or all."""
+    """Those of the terms that the layout has, on `count` rows: the ones at the given positions, or all."""
+    parts = [part for part in parts if part.names[0] in layout]
     numeric = [part for part in parts if isinstance(part, Numeric)]
     numeric.sort(key=lambda part: layout.positions([part.name])[0])
     at = layout.positions(part.name for part in numeric)
@@ -104,12 +137,14 @@ def matrix(parts: Sequence[Part], layout: Layout, rows: np.ndarray | None, count
     for part, center, out in zip(numeric, layout.center[at], dense, strict=True):
         values = part.values if rows is None else part.values.take(rows, out=out, mode="clip")
         np.subtract(values, center, out=out)
+        if part.inside is not None:
+            out *= part.inside if rows is None else part.inside[rows]
     factors = [
         (part.codes if rows is None else part.codes.take(rows), layout.positions(part.names))
         for part in parts
         if isinstance(part, Factor)
     ]
-    return Matrix(dense, at, pack(factors, len(layout)), len(layout))
+    return Matrix((Slab(dense, at),), pack(factors, len(layout)), len(layout))
 
 
 def check_terms(count: int) -> None:

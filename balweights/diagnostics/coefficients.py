@@ -27,16 +27,15 @@ def coefficients(solutions: Sequence[Solution]) -> pd.Series | None:
         if beta is None:
             return None
         if not solution.penalised:
-            used = np.union1d(
-                0, np.flatnonzero(solution.program.balanced if isinstance(solution, ProgramSolution) else group.seen)
-            )
-            rows = study.rows((group.role.part, *(group.role.others if study.known is None else ())))
+            program = isinstance(solution, ProgramSolution)
+            used = np.union1d(0, np.flatnonzero(np.isfinite(solution.limits.delta) if program else group.seen))
+            rows = study.rows(group.role.parts if group.role.target.has_rows else (group.role.part,), group.terms)
             (gram,) = rows.sum(lambda block: (block.matrix.gram(block["base"]),))
             kept = independent(gram, used[np.argsort(layout.first_level[used], kind="stable")])
             beta = moved_onto(kept, np.setdiff1d(used, kept), gram, beta)
         beta = np.append(beta[0] - beta @ layout.center, beta[1:]) * (1 if study.estimand == "ATE" else _sign(solution))
         names = [("" if shared else group.prefix) + name for name in ["Intercept", *layout.names[1:]]]
-        parts.append(pd.Series(beta + 0.0, index=names)[np.append(True, group.seen[1:])])
+        parts.append(pd.Series(beta + 0.0, index=names)[np.append(True, group.seen[1:] | (beta[1:] != 0))])
     return pd.concat(parts).rename("coefficient").rename_axis("term")
 
 
@@ -55,6 +54,6 @@ def propensity(solutions: Sequence[Solution]) -> np.ndarray | None:
     for solution, beta in models:
         role = solution.group.role
         sign = 1 if len(study.arms) > 2 and study.estimand == "ATE" else _sign(solution)
-        for part in (role.part, *(role.others if len(models) == 1 and study.known is None else ())):
-            out[study.index((part,))] = expit(sign * study.block((part,)).matrix.dot(beta))
+        for part in role.parts if len(models) == 1 and role.target.has_rows else (role.part,):
+            out[study.index((part,))] = expit(sign * study.block((part,), solution.group.terms).matrix.dot(beta))
     return out

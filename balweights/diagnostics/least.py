@@ -1,12 +1,19 @@
-"""The least of a set of multipliers v = start + moves · y over all y with sides · y ≥ floor."""
+"""The least of a set of multipliers v = start + moves · y over all y with sides · y ≥ floor.
 
-from dataclasses import dataclass
+A curved limit on y is met by adding its tangents as sides, for as long as it is broken (Kelley 1960).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from balweights.errors import SolverError
-from balweights.model.linalg import LINPROG_OPTIONS
+from balweights.model.linalg import linear_programme
+
+MOST_TANGENTS = 200
 
 
 @dataclass(frozen=True)
@@ -15,21 +22,27 @@ class Family:
     moves: np.ndarray
     sides: np.ndarray
     floor: np.ndarray
+    tangents: Callable[[np.ndarray], np.ndarray] | None = None  # for a y, rows (slack at 0, side) that cut it off
 
-    def least_sum(self, entries: np.ndarray) -> float:
-        """The least Σ|v| over some entries; NaN if no y is allowed."""
+    def least_sum(self, entries: np.ndarray, weights: Any = 1.0) -> float:
+        """The least Σ weight · |v| over some entries; NaN if no y is allowed."""
         if not self.moves[entries].any():
-            return float(np.abs(self.start[entries]).sum())
-        if len(entries) == 1 and not len(self.floor):
+            return float(np.abs(weights * self.start[entries]).sum())
+        if len(entries) == 1 and not len(self.floor) and self.tangents is None:
             return 0.0
-        solved = self._programme(entries)
-        return np.nan if solved is None else float(np.abs(self.start[entries] + self.moves[entries] @ solved[0]).sum())
+        solved = self._straightened(entries, weights)._programme(entries, weights)
+        return (
+            np.nan if solved is None else float(np.abs(weights * (self.start + self.moves @ solved[0])[entries]).sum())
+        )
 
     def least_point(self, entries: np.ndarray) -> np.ndarray:
         """The v with the least ℓ1 norm over some entries, and among those the least ℓ2 norm."""
         entries = entries[self.moves[entries].any(axis=1)]
         if not len(entries):
             return self.start
+        if self.tangents is not None:  # Ties are left as the programme breaks them.
+            solved = self._straightened(entries)._programme(entries)
+            return self.start if solved is None else self.start + self.moves @ solved[0]
         solved = self._programme(entries)
         if solved is None:
             raise SolverError("The shadow prices could not be worked out from these multipliers.")
@@ -44,20 +57,29 @@ class Family:
         y = y + free @ _nearest(moves @ free, value, sides @ free, np.maximum(slack, 0))
         return self.start + self.moves @ y
 
-    def _programme(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-        from scipy.optimize import linprog
+    def _straightened(self, entries: np.ndarray, weights: Any = 1.0) -> "Family":
+        """The family with enough tangents as sides for its least over these entries to be right."""
+        family = self
+        for _ in range(MOST_TANGENTS if self.tangents else 0):
+            solved = family._programme(entries, weights)
+            if solved is None or self.tangents is None or not len(cuts := self.tangents(solved[0])):
+                break
+            family = replace(
+                family, sides=np.vstack([family.sides, cuts[:, 1:]]), floor=np.append(family.floor, -cuts[:, 0])
+            )
+        return family
 
+    def _programme(self, entries: np.ndarray, weights: Any = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         count, width = len(entries), self.moves.shape[1]
         size = max(np.abs(self.start[entries]).max(), self.floor.max(initial=0)) or 1.0
         identity = sparse.eye_array(count)
-        result = linprog(
-            np.append(np.zeros(width), np.ones(2 * count)),
+        result = linear_programme(
+            np.append(np.zeros(width), np.tile(weights * np.ones(count), 2)),
             A_eq=sparse.hstack([sparse.csr_array(-self.moves[entries]), identity, -identity]),
             b_eq=self.start[entries] / size,
             A_ub=sparse.hstack([sparse.csr_array(-self.sides), sparse.csr_array((len(self.floor), 2 * count))]),
             b_ub=-self.floor / size,
             bounds=[(None, None)] * width + [(0, None)] * (2 * count),
-            options=LINPROG_OPTIONS,
         )
         if not result.success:
             return None

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from balweights.data.sections import Terms
 from balweights.errors import InputError
 from balweights.inference.glm import Family, Regressors
 from balweights.inference.outcomes import Domains
 from balweights.inference.statistics import Stacked, Statistic, refuse_unknown
 from balweights.model.linalg import pseudo_inverse
+from balweights.model.unknowns import Columns, require_targets
 from balweights.schemes.step import Step
 from balweights.studies.study import Study
 
@@ -21,7 +23,7 @@ ESTIMATORS = ("hajek", "ht", "imputation", "aipw", "wls")
 
 def target_of(study: Study, what: str) -> np.ndarray:
     """Which units are the target's rows."""
-    if study.known is not None or study.estimand == "ATO":
+    if not (study.target.has_rows and study.target.fixed):
         raise InputError(f"{what} needs the target's rows, which known figures and the ATO lack. Leave it out.")
     return study.target_weights() > 0
 
@@ -66,7 +68,7 @@ class AdjustedMeans(Stacked):
                 if estimator != "wls" and own[unknown].any():
                     raise InputError(f"The estimator {estimator!r} needs the outcome for rows with no weight too.")
                 fitted = own & (step.weights != 0) if estimator == "wls" else own
-                x = Regressors.of(study.expand(formula), fitted, self.target).matrix
+                x = Regressors.of(study.expand(formula).parts, fitted, self.target).matrix
             self.arms.append(_Arm(own, x))
             both = np.hstack([np.zeros((domains.count, len(x))), *[np.eye(domains.count)] * 2])
             reports.append(np.kron(both, contrast[:, None]))
@@ -137,11 +139,12 @@ class Totals(Statistic):
 
 def implied_weights(step: Step, formula: Any) -> pd.Series:
     """w (1 + xᵀζ), with ζ such that the terms balance exactly (Katsumata 2024)."""
-    study = step.study.on(step.study.expand(formula))
-    if study.estimand == "ATO" or study.patterns:
+    study = step.study
+    if not study.target.fixed or study.patterns:
         raise InputError("Implied weights need one fixed target, which the ATO and patterns of missing outcomes lack.")
     weights = step.weights.copy()
-    for group in study.groups:
+    for group in Columns(study, Terms.of(study.expand(formula))).groups:
+        require_targets(group, np.arange(1, len(group.layout)))
         matrix, own = group.block.matrix, weights[group.index]
         goal = group.total * group.target
         own = own * (1 + matrix.dot(pseudo_inverse(matrix.gram(own)) @ (goal - matrix.sums(own))))

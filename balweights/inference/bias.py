@@ -18,9 +18,10 @@ def bias_bound(step: Step, y: np.ndarray, unknown: np.ndarray) -> float | None:
     for solution in step.solutions:
         if not isinstance(solution, ProgramSolution) or step.study.patterns:
             return None
-        group, program = solution.group, solution.program
-        gap = np.maximum(np.abs(solution.checked.means - group.target) - 1e-9 * group.unit, 0)
-        allowed = np.maximum(np.where(program.balanced, program.radius, 0), gap)
+        group, limits = solution.group, solution.limits
+        gap = np.maximum(np.abs(solution.means - group.target) - 1e-9 * group.unit, 0)
+        radius = solution.program.radius[: len(gap)]
+        allowed = np.maximum(np.where(np.isfinite(radius), radius, 0), gap) * limits.shown
         if allowed.any():
             matrix, weights = group.block.matrix, group.block["base"] * ~np.isin(group.index, unknown)
             gram = dense(matrix.gram(weights))

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from balweights.display import Displayed
+from balweights.stored import Record, Stored
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ def t_quantile(df: int, level: float) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate(Displayed):
+class Estimate(Displayed, Stored):
     """Floats for one number, and Series for several. Standard errors are worked out when first asked for.
 
     Attributes:
@@ -40,13 +41,21 @@ class Estimate(Displayed):
     _assess: Callable[[], Uncertainty]
     _bias: Callable[[], float | None] | None = field(default=None)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {
-            "_uncertainty": self._uncertainty,
-            "bias_bound": self.bias_bound,
-            "_assess": None,
-            "_bias": None,
-        }
+    def _record(self) -> Record:
+        shown = {"name": self.name, "level": self.level, "values": self._values, "index": self._index}
+        return shown | vars(self._uncertainty) | {"bias_bound": self.bias_bound}
+
+    @classmethod
+    def _restored(cls, record: Record) -> "Estimate":
+        found = Uncertainty(record["se"], record["df"], record["method"], record["ends"])
+        return cls(
+            record["name"],
+            record["level"],
+            record["values"],
+            record["index"],
+            lambda: found,
+            lambda: record["bias_bound"],
+        )
 
     def _shaped(self, array: np.ndarray, name: str) -> Any:
         return float(array[0]) if self._index is None else pd.Series(array, self._index, name=name, copy=True)

@@ -1,6 +1,7 @@
 """Outcome models: their terms as a matrix of full rank, and weighted generalised linear fits."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +26,7 @@ class Regressors:
     back: np.ndarray
 
     @classmethod
-    def of(cls, parts: list[Part], fitted: np.ndarray, predicted: np.ndarray | None = None) -> "Regressors":
+    def of(cls, parts: Sequence[Part], fitted: np.ndarray, predicted: np.ndarray | None = None) -> "Regressors":
         """The columns that the `fitted` units can tell apart, which must be enough for the `predicted` ones."""
         layout = Layout.of(parts := terms.distinct(parts))
         terms.check_cells(len(layout), len(fitted))

@@ -1,5 +1,6 @@
 """Linearised means, totals and effects on a Dask frame, in two passes over its partitions."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,14 +9,16 @@ import pandas as pd
 
 from balweights.data import values
 from balweights.data.frames import lookup
-from balweights.data.rows import Block
+from balweights.data.partitions import Partitions
+from balweights.data.rows import Block, Rows
 from balweights.errors import InputError
 from balweights.inference import outcomes, sandwich
 from balweights.inference.estimate import Estimate, Uncertainty
 from balweights.inference.uncertainty import Request
 from balweights.schemes.step import Step
+from balweights.solvers.sensitivity import ProgramSensitivity, summed_by_part
 from balweights.solvers.solution import ProgramSolution
-from balweights.studies.partitioned import PartitionedStudy, needs_memory
+from balweights.studies.study import needs_memory
 
 
 def weight_functions(step: Step) -> dict[int, Any]:
@@ -37,58 +40,67 @@ def _outcome(block: Block, y: str) -> np.ndarray:
     return np.where(absent, 0, array)
 
 
+def _with_weights(rows: Rows, function: Callable[[Block], np.ndarray]) -> Rows:
+    assert isinstance(rows, Partitions)
+    return rows.having("weight", function)
+
+
+def _first_pass(y: str, moving: Callable[[Block], np.ndarray] | None, block: Block) -> tuple[Any, ...]:
+    outcome, weights = _outcome(block, y), np.zeros(len(block)) if moving is None else moving(block)
+    sums = block["weight"] @ outcome, block["weight"].sum()
+    return *sums, block.matrix.sums(weights * outcome), block.matrix.sums(weights)
+
+
 def estimate(request: Request, kind: str, y: Any) -> Estimate:
     step, study = request.step, request.step.study
-    assert isinstance(study, PartitionedStudy)
     if request.variance != "linearized" or request.interval != "wald" or not isinstance(y, str):
         raise needs_memory("Anything but a linearised estimate of a named column")
     if study.arms and kind != "effect":
         raise needs_memory(f"The {kind} over treatment arms")
     contrasts, index = outcomes.contrasts(study) if kind == "effect" else (np.ones((1, 2)), None)
     y, functions = lookup(study.frame, y).name, weight_functions(step)
-    solutions = {s.group.role.part: s for s in step.solutions if isinstance(s, ProgramSolution)}
-
-    def first(part: int, block: Block) -> tuple[Any, ...]:
-        outcome, moving = (
-            _outcome(block, y),
-            solutions[part].regression_weights(block) if part in solutions else 0 * block["base"],
-        )
-        return (
-            block["weight"] @ outcome,
-            block["weight"].sum(),
-            block.matrix.sums(moving * outcome),
-            block.matrix.sums(moving),
-        )
+    if step.sensitivities is None:
+        raise needs_memory("A standard error for this design, which must come from replicates,")
+    sensitivities = [each for each in step.sensitivities if isinstance(each, ProgramSensitivity)]
+    terms, moving = step.solutions[0].group.terms, dict[int, Any]()
+    for sensitivity in sensitivities:
+        moving |= {
+            p.group.role.part: sensitivity.regression_weights(j) for j, p in enumerate(sensitivity.problem.programs)
+        }
 
     # In each part, an estimate's derivative in a weight is (y − center) / divisor.
-    estimates, lines, regressions = np.zeros(contrasts.shape[1]), {}, {}
+    estimates, lines, moments = np.zeros(contrasts.shape[1]), {}, {}
     for part, function in functions.items():
-        total, size, with_y, alone = study.rows((part,), (y,)).having("weight", function).sum(partial(first, part))
+        rows = _with_weights(study.rows((part,), terms, (y,)), function)
+        total, size, with_y, alone = rows.sum(partial(_first_pass, y, moving.get(part)))
         center, divisor = lines[part] = (0, 1) if kind == "total" else (total / size, size)
-        estimates[part] = total / divisor
-        if part in solutions:
-            regressions[part] = solutions[part].regression((with_y - center * alone) / divisor)
+        estimates[part], moments[part] = total / divisor, (with_y - center * alone) / divisor
+
+    # For each output and part: the coefficients of the regression, and of what passes through the targets.
+    gammas, through = np.zeros((2, len(contrasts), len(estimates), len(terms.layout)))
+    for output, contrast in enumerate(contrasts):
+        for sensitivity in sensitivities:
+            parts = [program.group.role.part for program in sensitivity.problem.programs]
+            pulled = sensitivity.regression([contrast[part] * moments[part] for part in parts])
+            gammas[output, parts] = pulled.gammas
+            for part, coefficients in summed_by_part(pulled.through).items():
+                through[output, part] += coefficients
 
     design = {name: study.arguments[name] for name in ("strata", "clusters", "fpc") if name in study.arguments}
 
-    def second(part: int, block: Block) -> tuple[Any, ...]:
-        scores = np.zeros((len(estimates), len(block)))
+    def second_pass(part: int, block: Block) -> tuple[Any, ...]:
+        scores = block["base"] * np.array([block.matrix.dot(each) for each in through[:, part]])
         if part in lines:
-            residual = (_outcome(block, y) - lines[part][0]) / lines[part][1]
-            scores[part] = block["weight"] * (
-                residual - (block.matrix.dot(regressions[part][0]) if part in solutions else 0)
-            )
-        for arm, (_, through_means, through_total) in regressions.items():
-            if part in solutions[arm].group.target_parts:
-                scores[arm] += block["base"] * (block.matrix.dot(through_means) + through_total)
-        return ([_pooled(contrasts @ scores, {name: block[f"data:{column}"] for name, column in design.items()})],)
+            derivative = contrasts[:, [part]] * (_outcome(block, y) - lines[part][0]) / lines[part][1]
+            scores += block["weight"] * (derivative - np.array([block.matrix.dot(each) for each in gammas[:, part]]))
+        return ([_pooled(scores, {name: block[f"data:{column}"] for name, column in design.items()})],)
 
     def assess() -> Uncertainty:
         tables = []
-        for part in (part for part, count in study.counts.items() if count):
-            rows = study.rows((part,), (y, *design.values()))
-            tables += (rows.having("weight", functions[part]) if part in functions else rows).sum(
-                partial(second, part)
+        for part in (part for part in range(len(estimates)) if len(study.rows((part,)))):
+            rows = study.rows((part,), terms, (y, *design.values()))
+            tables += (_with_weights(rows, functions[part]) if part in functions else rows).sum(
+                partial(second_pass, part)
             )[0]
         return _uncertainty(pd.concat(tables), len(contrasts), request.lonely)
 

@@ -9,7 +9,6 @@ from scipy import optimize, special
 from balweights.data.matrix import Matrix, dense
 from balweights.data.rows import Block
 from balweights.errors import InputError
-from balweights.model.distances import Projection
 from balweights.model.linalg import independent, moved_onto
 from balweights.model.smooth import Smooth
 from balweights.schemes.step import Step
@@ -22,16 +21,11 @@ class _LogLikelihood:
         inverse = 1 / (1 + eta)
         return -np.log1p(eta), -inverse, inverse**2
 
-    def expression(self, block: Block, eta: object) -> object:
-        import cvxpy as cp
-
-        return -cp.log1p(eta)
-
 
 def check(step: Step) -> None:
     study, solution = step.study, step.solutions[0]
     program = solution.program if isinstance(solution, ProgramSolution) else None
-    exact = program and isinstance(program.objective, Projection) and not (solution.penalised or program.bounds)
+    exact = program and solution.logit() is not None and not (solution.penalised or program.bounds)
     plain = all(getattr(study.sampling, name) is None for name in ("strata", "clusters", "fpc"))
     if not (exact and plain and study.kind == "nonresponse" and not study.patterns and study.previous is None):
         raise InputError(
@@ -43,9 +37,9 @@ def check(step: Step) -> None:
 def interval(step: Step, y: np.ndarray, value: float, se: float, level: float) -> tuple[float, float]:
     solution, study = step.solutions[0], step.study
     assert isinstance(solution, ProgramSolution)
-    block, logit = study.block((0, 1)), solution.logit()
+    block, logit = study.block((0, 1), solution.group.terms), solution.logit()
     assert logit is not None
-    columns = np.union1d(0, np.flatnonzero(solution.program.balanced))
+    columns = np.flatnonzero(np.isfinite(solution.program.radius))
     gram = block.matrix.gram(block["base"])
     kept = independent(gram, columns)
     unit, member, base = solution.group.unit[kept], study.part == 1, study.base / study.base.mean()
@@ -60,7 +54,7 @@ def interval(step: Step, y: np.ndarray, value: float, se: float, level: float) -
         odds = member * np.exp(np.minimum(-beta @ x * member, 50))
         residual = member * (y - mean) / spread
         moments = base * np.vstack([(member + odds - 1) * x, (member + odds) * residual])
-        rows = Block(Matrix(moments, np.arange(1, width), (), width), {"base": np.ones(len(y))})
+        rows = Block(Matrix.of(moments), {"base": np.ones(len(y))})
         fixed = np.append(np.inf, np.zeros(width - 1))
         point = newton.minimise(
             Smooth(rows, _LogLikelihood(), 1 / len(y), np.zeros(width), fixed, np.ones(width)), max_iter=25

@@ -45,7 +45,7 @@ def _auxiliaries(step: Step, formula: Any) -> list[Part]:
         raise InputError(
             "A doubly robust regression or equation needs a study from bw.nonresponse. Leave out `outcome_model`."
         )
-    return step.study.expand(formula)
+    return list(step.study.expand(formula).parts)
 
 
 class Regression(Stacked):

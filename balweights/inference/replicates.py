@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral, Real
@@ -17,15 +17,16 @@ from balweights.errors import Error, InfeasibleError, InputError, choose, warn
 from balweights.inference import plans
 from balweights.inference.plans import Plan
 from balweights.inference.sandwich import design_of, refuse_lonely
-from balweights.model.constraints import nonnegative
+from balweights.model.numbers import nonnegative
 from balweights.schemes.step import Step
+from balweights.stored import Record, Stored
 
 METHODS = ("jackknife", "bootstrap", "brr")
 WORTH_WORKERS = 8.0  # seconds of work that make up for starting other processes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Replicates(Displayed):
+class Replicates(Displayed, Stored):
     """Replicate weights. A variance is `scale` · Σ `rscales` · (estimate − the estimates' mean)².
 
     Attributes:
@@ -42,10 +43,19 @@ class Replicates(Displayed):
     df: int
     failed: int
     _step: Step
-    _plan: Plan
     _numbers: np.ndarray
     _weights: np.ndarray  # replicates × units
-    _bases: np.ndarray | None  # the same for the last step's base weights, where an earlier step made them
+    _base: Callable[[int], np.ndarray]  # gives the last step's base weights in a row of those
+
+    def _record(self) -> Record:
+        shown = {name: getattr(self, name) for name in ("method", "scale", "rscales", "df", "failed")}
+        bases = [self._base(row) for row in range(len(self))]
+        return shown | {"step": self._step, "numbers": self._numbers, "weights": self._weights, "bases": bases}
+
+    @classmethod
+    def _restored(cls, record: Record) -> "Replicates":
+        names = "method", "scale", "rscales", "df", "failed", "step", "numbers", "weights"
+        return cls(*(record[name] for name in names), record["bases"].__getitem__)  # type: ignore[call-arg]
 
     def __len__(self) -> int:
         return len(self.rscales)
@@ -61,17 +71,8 @@ class Replicates(Displayed):
 
     def _estimates(self, statistic: Any) -> np.ndarray:
         """Replicates × outputs."""
-
-        def base(row: int) -> np.ndarray | None:
-            if not statistic.uses_base:
-                return None
-            return (
-                self._step.study.base * self._plan.multipliers(self._numbers[row])
-                if self._bases is None
-                else self._bases[row]
-            )
-
-        return np.array([statistic.value(weights, base(row)) for row, weights in enumerate(self._weights)])
+        rows = enumerate(self._weights)
+        return np.array([statistic.value(w, self._base(row) if statistic.uses_base else None) for row, w in rows])
 
     def _variance(self, estimates: np.ndarray) -> np.ndarray:
         if np.isnan(estimates).any():
@@ -117,9 +118,13 @@ def replicates(
         _report(errors, count, on_failure == "drop" and len(kept) > 1)
     # The replicates that are left stand in for those that failed.
     scale = float(plan.scale * plan.rscales.sum() / plan.rscales[kept].sum())
-    df, bases = min(plan.df, len(kept) - 1), None if bases is None else bases[: len(kept)]
+    df = min(plan.df, len(kept) - 1)
+
+    def base(row: int) -> np.ndarray:
+        return step.study.base * plan.multipliers(kept[row]) if bases is None else bases[row]
+
     return Replicates(
-        method, scale, plan.rscales[kept], df, len(errors), step, plan, np.array(kept), weights[: len(kept)], bases
+        method, scale, plan.rscales[kept], df, len(errors), step, np.array(kept), weights[: len(kept)], base
     )
 
 

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from balweights.errors import InputError, choose, warn
+from balweights.errors import InputError, choose, listing, warn
 from balweights.inference import sandwich
 from balweights.inference.estimate import Estimate, Uncertainty
 from balweights.inference.replicates import METHODS, Replicates, replicates
 from balweights.inference.statistics import Statistic
 from balweights.schemes.step import Step
+from balweights.solvers.solution import answers
 
 
 class Options(TypedDict, total=False):
@@ -75,6 +76,7 @@ class Request:
         """Checks the design and makes any replicates that were asked for. The rest waits until it is needed."""
         step, variance, sampling = self.step, self.variance, self.step.study.sampling
         on_file = sampling.replicate_weights is not None
+        _warn_of_constants(step)
         if variance != "linearized":
             if isinstance(variance, str):
                 variance = self._replicates(variance, 2_000 if self.interval == "bca" and not on_file else None)
@@ -86,7 +88,7 @@ class Request:
                 "A linearised standard error takes these rows as independent. To use the study's "
                 '`replicate_weights`, name their method, as in variance="brr".'
             )
-        if not all(solution.linearises for link in step.chain for solution in link.solutions):
+        if any(link.sensitivities is None for link in step.chain):
             sizes = design.sizes[design.fraction < 1]
             n = None if on_file or sizes.sum() <= 100 else max(100, int(np.minimum(sizes, 2).sum()))
             if on_file:
@@ -127,3 +129,19 @@ class Request:
     def estimate(self, name: str, statistic: Statistic, index: pd.Index | None, bias: Any = None) -> Estimate:
         values = statistic.value(self.step.weights, self.step.study.base)
         return Estimate(name, self.level, values, index, self.assessor(statistic, values), bias)
+
+
+def _warn_of_constants(step: Step) -> None:
+    """A function of `(w, rows)` has no way to ask for the target, so it may well have had one typed into it."""
+    for link in step.chain:
+        pieces = [piece for answer in answers(link.solutions) for piece in answer.problem.script.pieces]
+        typed = [
+            p.name for p in pieces if p.sums and not getattr(getattr(p.source, "function", None), "takes_group", True)
+        ]
+        if typed and link.study.target.has_rows and "constants" not in step.said:
+            warn(
+                f"The constants in {listing(dict.fromkeys(typed))} count as known in standard errors. If one is a "
+                "target that was estimated from these rows, write the function with one argument, g, and take the "
+                "target from g.target(...) or g.imbalance(...), so that its sampling error is carried."
+            )
+    step.said.add("constants")

@@ -1,71 +1,32 @@
-"""The constraints that a design is made of."""
+"""The constraints that a design is made of, besides `Balance`."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from balweights.data import values
 from balweights.data.frames import rows_named
 from balweights.data.rows import Block
 from balweights.errors import InputError, choose
-from balweights.model.unknowns import Unknowns, UserFunction, require_convex
+from balweights.model.functions import UserFunction, require_convex
+from balweights.model.numbers import Parametrised, nonnegative
+from balweights.model.unknowns import Unknowns
 from balweights.studies.group import Group
 
-Delta = float | Mapping[str, float] | str
-
-
-def nonnegative(value: Any, what: str, *, finite: bool = True) -> float:
-    if not isinstance(value, Real) or not float(value) >= 0 or (finite and math.isinf(value)):
-        raise InputError(f"{what} must be a number of 0 or more, not {value!r}.")
-    return float(value)
-
-
-def checked_delta(delta: Any, name: str = "delta") -> Delta:
-    """δ as a value of our own, which later changes to a mapping do not reach."""
-    if isinstance(delta, str):
-        return choose(f"`{name}`, if it is text,", delta, ["auto"])
-    if hasattr(delta, "items"):
-        return {str(key): nonnegative(value, f"The δ of {key!r}", finite=False) for key, value in delta.items()}
-    return nonnegative(delta, f"`{name}`", finite=False)
+LOWER, UPPER = -1, 1
 
 
 @dataclass(frozen=True)
-class Balance:
-    """Hold each term's weighted mean within δ of its target, in units of the study's `scale`.
-
-    Args:
-        formula: The terms. None stands for the study's own.
-        delta: A number; a mapping from variable or term to number, with `"*"` for the rest; or `"auto"`.
-        name: A prefix for the terms' names, as in `cells/sex[0]:education[1]`.
-    """
-
-    formula: Any = None
-    delta: Delta = 0
-    name: str | None = None
-
-    def __post_init__(self) -> None:
-        if isinstance(self.formula, Real | Mapping):
-            raise InputError(f"Balance takes a formula first. For a tolerance, write delta={self.formula!r}.")
-        if not (self.formula is None or isinstance(self.formula, str)):
-            object.__setattr__(self, "formula", tuple(self.formula))
-        object.__setattr__(self, "delta", checked_delta(self.delta))
-
-    @property
-    def prefix(self) -> str:
-        return f"{self.name}/" if self.name else ""
-
-
-@dataclass(frozen=True)
-class Bounds:
+class Bounds(Parametrised):
     """Keep every weight between two limits.
 
     Args:
-        lower: The least ratio. A negative one allows negative weights.
-        upper: The largest ratio.
+        lower: The least ratio. A negative one allows negative weights. None stands for 0.
+        upper: The largest ratio. None leaves that end open.
         relative_to: What a weight is divided by: its base weight `"rescaled"` to the target's total, its
             `"base"` weight as given, or nothing (`"absolute"`).
         name: The name under which the bounds are priced.
@@ -76,19 +37,29 @@ class Bounds:
     relative_to: str = "rescaled"
     name: str = "bounds"
 
-    def __post_init__(self) -> None:
-        kind = choose("`relative_to`", self.relative_to, ("rescaled", "base", "absolute"))
-        object.__setattr__(self, "relative_to", kind)
+    def _check(self) -> None:
+        self._set(
+            lower=0 if self.lower is None else self.lower,
+            upper=math.inf if self.upper is None else self.upper,
+            relative_to=choose("`relative_to`", self.relative_to, ("rescaled", "base", "absolute")),
+        )
         ends = self.lower, self.upper
         if not all(isinstance(end, Real) for end in ends) or not self.lower < self.upper:
             raise InputError(f"The bounds must be two numbers with the lower below the upper, not {ends!r}.")
 
-    def ratio(self, group: Group, block: Block) -> Any:
+    def end(self, side: int) -> float:
+        return self.upper if side == UPPER else self.lower
+
+    def ratio(self, group: Group, block: Block, side: int) -> Any:
         """The ratio to the rescaled base weight that a bound of 1 stands for."""
         if self.relative_to == "rescaled":
             return 1.0
         ratio = group.base_sum / group.total
-        return ratio if self.relative_to == "base" else ratio * block.columns.get("copies", 1.0) / block["base"]
+        if self.relative_to == "base":
+            return ratio
+        # In a pool of rows, the heaviest is the first to pass a cap, and the lightest the first to fall below a floor.
+        first = "heaviest" if side * self.end(side) > 0 else "lightest"
+        return ratio / (block[first] if first in block.columns else block.base_per_copy)
 
 
 def as_bounds(given: Any, least: float) -> Bounds | None:
@@ -97,17 +68,20 @@ def as_bounds(given: Any, least: float) -> Bounds | None:
     if np.shape(given) != (2,):
         raise InputError(f"`bounds` must be (lower, upper) or a bw.Bounds, not {given!r}.")
     lower, upper = given
-    return Bounds(least if lower is None else lower, math.inf if upper is None else upper)
+    return Bounds(least if lower is None else lower, upper)
 
 
-class Rule:
-    """A named constraint that only a conic solver takes. Its price is per unit of its constraints' slack."""
+class Rule(Parametrised):
+    """A named constraint. Its price is per unit of its constraints' slack."""
 
     name: str
-    linearises: ClassVar[bool] = False
 
-    def constraints(self, unknowns: Unknowns) -> list[Any]:
+    def constraints(self, g: Unknowns) -> list[Any]:
         raise NotImplementedError
+
+    def symbols(self) -> str | None:
+        """The constraint as a formula, where that reads better than its cvxpy form."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -116,18 +90,20 @@ class MinESS(Rule):
 
     n: float
     name: str = "min_ess"
-    linearises = True
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         if not nonnegative(self.n, "The effective sample size of MinESS"):
             raise InputError("The effective sample size of MinESS must be above 0.")
 
-    def constraints(self, unknowns: Unknowns) -> list[Any]:
+    def constraints(self, g: Unknowns) -> list[Any]:
         import cvxpy as cp
 
-        shares = unknowns.share / np.sqrt(unknowns.block.columns.get("copies", 1.0))
+        shares = g.share / np.sqrt(g.group.block.columns.get("copies", 1.0))
         # n Σp² ≤ 1, scaled so that one unit of slack is one unit of n.
-        return [2 * self.n * cp.norm(cp.multiply(math.sqrt(self.n) * shares, unknowns.ratio)) <= 2 * self.n]
+        return [2 * self.n * cp.norm(cp.multiply(math.sqrt(self.n) * shares, g.ratio)) <= 2 * self.n]
+
+    def symbols(self) -> str:
+        return f"(Σ w)² / Σ w² ≥ {self.n:,g}"
 
 
 @dataclass(frozen=True)
@@ -137,18 +113,25 @@ class EqualWithin(Rule):
     column: Any
     name: str = "equal_within"
 
-    def constraints(self, unknowns: Unknowns) -> list[Any]:
-        import cvxpy as cp
-
-        study = unknowns.group.study
-        labels = study.column(self.column, "column").iloc[unknowns.group.index]
+    def codes(self, group: Group) -> np.ndarray:
+        """Each row's household, numbered from 0."""
+        group.study.require_memory("EqualWithin")
+        labels = group.study.column(self.column, "column").iloc[group.index]
         if (absent := labels.isna().to_numpy()).any():
             raise InputError(
                 f"Column {labels.name!r} (EqualWithin) is missing in {rows_named(labels, absent)}. Give each "
                 "such row a label of its own."
             )
-        codes, names = values.levels(labels)
-        return [unknowns.ratio == cp.Variable(len(names), name=self.name)[codes]]
+        return pd.factorize(labels)[0]
+
+    def constraints(self, g: Unknowns) -> list[Any]:
+        import cvxpy as cp
+
+        codes = self.codes(g.group)
+        return [g.ratio == cp.Variable(codes.max() + 1, name=self.name)[codes]]
+
+    def symbols(self) -> str:
+        return f"x is the same within each {self.column if isinstance(self.column, str) else 'set of rows'}"
 
 
 @dataclass(frozen=True)
@@ -157,25 +140,24 @@ class Constraint(Rule):
 
     Args:
         name: The name under which it is priced, and blamed if it cannot hold.
-        function: Gets `w`, a cvxpy expression for the final weights of the rows being weighted, and those
-            `rows` as a pandas frame. Returns a cvxpy constraint or a list of them. It runs once for each
-            weighted group.
+        function: Returns a cvxpy constraint or a list of them. With one argument it gets `g`, the group being
+            weighted. With two it gets `g.w` and `g.rows`. It runs once for each weighted group.
     """
 
     name: str
     function: Callable[..., Any]
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         if not isinstance(self.name, str) or not self.name or not callable(self.function):
-            raise InputError('A Constraint takes a name and a function: Constraint("name", lambda w, rows: ...).')
+            raise InputError('A Constraint takes a name and a function: Constraint("name", lambda g: ...).')
         if not isinstance(self.function, UserFunction):
-            object.__setattr__(self, "function", UserFunction(self.function))
+            self._set(function=UserFunction(self.function))
 
-    def constraints(self, unknowns: Unknowns) -> list[Any]:
+    def constraints(self, g: Unknowns) -> list[Any]:
         import cvxpy as cp
 
         what = f"The constraint {self.name!r}"
-        result = self.function(unknowns, what)
+        result = self.function(g, what)
         constraints = list(result) if isinstance(result, list | tuple) else [result]
         for constraint in constraints:
             if not isinstance(constraint, cp.constraints.Constraint):

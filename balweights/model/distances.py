@@ -11,6 +11,9 @@ from balweights.data.rows import Block
 from balweights.model.objectives import Objective
 from balweights.model.unknowns import Unknowns
 from balweights.studies.group import Group
+from balweights.studies.study import Study
+
+ONLY_PROJECTION = "cannot weight toward several patterns of missing outcomes"
 
 
 class Distance(Objective):
@@ -20,6 +23,12 @@ class Distance(Objective):
     calibrates: ClassVar[bool] = True
     # Whether φ is infinite at the ends of its domain, so that no ratio may lie there.
     open: ClassVar[bool] = False
+    # Whether the ends of its domain are the design's bounds, which then have no prices of their own.
+    holds_bounds: ClassVar[bool] = False
+    # Whether the weights are inverse probabilities of a logistic model.
+    logistic: ClassVar[bool] = False
+    # φ(x) as `fit.explain()` shows it.
+    formula: ClassVar[str] = "φ(x)"
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -42,12 +51,23 @@ class Distance(Objective):
         """Σ g φ(x) as a cvxpy expression."""
         raise NotImplementedError
 
+    def objection(self, study: Study) -> str | None:
+        """Why it cannot weight this study, if it cannot."""
+        return ONLY_PROJECTION if study.patterns else None
+
+    def of(self, group: Group) -> "Distance":
+        """The distance for this group, if it differs from one to another."""
+        return self
+
     def on(self, group: Group, block: Block) -> "Distance":
         """The distance for these rows, if it differs from row to row."""
         return self
 
-    def expression(self, unknowns: Unknowns) -> Any:
-        return self.on(unknowns.group, unknowns.block).total(unknowns.ratio, unknowns.share)
+    def expression(self, g: Unknowns) -> Any:
+        return self.of(g.group).on(g.group, g.group.block).total(g.ratio, g.share)
+
+    def symbols(self) -> str:
+        return f"Σ d {self.formula} / Σ d"
 
 
 def _xlogx(x: np.ndarray) -> np.ndarray:
@@ -57,6 +77,8 @@ def _xlogx(x: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class ChiSquare(Distance):
     """φ(x) = (x − 1)². With equal base weights, the squared coefficient of variation."""
+
+    formula = "(x − 1)²"
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -83,13 +105,17 @@ class Variance(ChiSquare):
     """The squared coefficient of variation of the final weights, so the largest effective sample size."""
 
     def on(self, group: Group, block: Block) -> Distance:
-        even = block.columns.get("copies", 1.0) / group.own.rows
-        return _Stretched(ChiSquare(), 0.0, even * group.base_sum / block["base"])
+        return _Stretched(ChiSquare(), 0.0, group.base_sum / group.own.rows / block.base_per_copy)
+
+    def symbols(self) -> str:
+        return "n Σ w² / (Σ w)² − 1"
 
 
 @dataclass(frozen=True)
 class KullbackLeibler(Distance):
     """φ(x) = x log x − x + 1."""
+
+    formula = "(x log x − x + 1)"
 
     def value(self, x: np.ndarray) -> np.ndarray:
         return _xlogx(x) - x + 1
@@ -112,6 +138,7 @@ class EmpiricalLikelihood(Distance):
     """φ(x) = x − 1 − log x."""
 
     open = True
+    formula = "(x − 1 − log x)"
 
     def value(self, x: np.ndarray) -> np.ndarray:
         return x - 1 - np.log(x)
@@ -153,10 +180,37 @@ class _Stretched(Distance):
 
 @dataclass(frozen=True)
 class Projection(Distance):
-    """Kullback–Leibler on what each ratio has above `floor`, the ratio that keeps a row's base weight."""
+    """Kullback–Leibler on what each weight has above its base weight (Wang and Kim).
+
+    Where the weighted rows are not part of their target, they keep nothing of their own and it is plain entropy.
+    """
+
+    calibrates = False
+    logistic = True
+
+    def objection(self, study: Study) -> str | None:
+        for group in study.groups:
+            if group.role.inclusive and group.total <= group.base_sum * (1 + 1e-9):
+                return (
+                    f"raises every weight, so it needs a target total ({group.total:g}) above the base weights' "
+                    f"sum ({group.base_sum:g}); give the population's `size`"
+                )
+        return None
+
+    def of(self, group: Group) -> Distance:
+        return _Above(group.base_sum / group.total if group.role.inclusive else 0.0)
+
+    def symbols(self) -> str:
+        return "Σ d (v log v − v + 1) / Σ d, where v ∝ what x has above the ratio that keeps a row's base weight"
+
+
+@dataclass(frozen=True)
+class _Above(Distance):
+    """The projection's distance in one group. `floor` is the ratio at which a row keeps its base weight."""
 
     floor: float
     calibrates = False
+    logistic = True
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -172,6 +226,13 @@ class Logit(Distance):
 
     lower: float
     upper: float
+    relative_to: str = "rescaled"
+    holds_bounds = True
+    formula = "((x − L) log((x − L)/(1 − L)) + (U − x) log((U − x)/(U − 1))) (1 − L)(U − 1)/(U − L)"
+
+    def of(self, group: Group) -> Distance:
+        ratio = group.base_sum / group.total if self.relative_to == "base" else 1
+        return Logit(self.lower * ratio, self.upper * ratio)
 
     @property
     def domain(self) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from balweights.data.matrix import DENSE_TERMS, dense
 from balweights.data.terms import Layout
 
 RANK_TOLERANCE = 1e-11
-LINPROG_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+INFEASIBLE = 2  # linprog's status
 
 
 def diagonal(values: np.ndarray, layout: Layout) -> Any:
@@ -64,3 +64,19 @@ def moved_onto(kept: np.ndarray, dropped: np.ndarray, gram: Any, theta: np.ndarr
         theta[kept] += pseudo_inverse(gram[np.ix_(kept, kept)]) @ gram[np.ix_(kept, dropped)] @ theta[dropped]
         theta[dropped] = 0
     return theta
+
+
+def linear_programme(costs: np.ndarray, presolve: bool = True, **constraints: Any) -> Any:
+    """SciPy's answer at tight tolerances or, where HiGHS cannot decide at those, by its other methods."""
+    from scipy.optimize import linprog
+
+    for method, tolerance, presolving in (
+        ("highs", 1e-10, presolve),
+        ("highs-ipm", 1e-10, False),
+        ("highs", 1e-8, not presolve),
+    ):
+        options = {"primal_feasibility_tolerance": tolerance, "dual_feasibility_tolerance": tolerance}
+        result = linprog(costs, method=method, options=options | {"presolve": presolving}, **constraints)
+        if result.success or result.status == INFEASIBLE:
+            break
+    return result

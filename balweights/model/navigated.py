@@ -24,6 +24,10 @@ class Navigated(Model):
     def symmetric(self) -> bool:
         return self.combined
 
+    def symbols(self) -> str:
+        stress = f"(π^{self.alpha:g} + q^{self.alpha:g})" if self.combined else f"q^{self.alpha:g}"
+        return f"the loss whose gradient is −Σ d (R − π) {stress} z / Σ d, for the terms z"
+
     def stress(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ω and its slope in η."""
         p, q = expit(eta), expit(-eta)
@@ -70,6 +74,9 @@ class Overidentified(Model):
     @property
     def symmetric(self) -> bool:
         return self.navigated.combined
+
+    def symbols(self) -> str:
+        return f"ψᵀΩ⁻¹ψ / 2, where ψ has the balance conditions and the gradient of {self.navigated.symbols()}"
 
     def _conditions(self, eta: np.ndarray) -> np.ndarray:
         """For the two sets of conditions, each row's multiple of x and that multiple's slope."""

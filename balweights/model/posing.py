@@ -1,177 +1,206 @@
-"""Programs and losses as cvxpy problems.
+"""A problem in cvxpy: what it asks of the sums alone, and the whole of it.
 
-The unknowns are ratios or coefficients of scaled terms, and the terms are centred through the right-hand
-side so that indicators stay sparse. Dependent equalities are left out, as interior-point methods fail on them.
+The unknowns are the ratios, and each column's gap: its mean less its target, in units of its typical size.
 """
 
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
-from cvxpy.reductions.solution import Solution
 from scipy import sparse
 
-from balweights.data.matrix import dense
 from balweights.data.rows import Block
-from balweights.model.linalg import independent, moved_onto
+from balweights.model.constraints import LOWER, UPPER
+from balweights.model.linalg import independent
+from balweights.model.problem import Form, Piece, Problem
 from balweights.model.program import Program
-from balweights.model.smooth import Smooth
-from balweights.model.unknowns import Unknowns
+from balweights.model.scaling import Scaled, Scaler
+from balweights.model.tolerances import Contrast, Exact, Tolerance
+from balweights.model.trees import rewritten
+from balweights.model.unknowns import Placeholder
+
+# The trial points for scaling lie about this far on either side of the base weights, in gaps and in ratios.
+GAP_SWING, RATIO_SWING = 0.1, 0.5
 
 
-class PosedProgram:
-    """A program in its ratios. The positive δ are the parameter `delta`."""
+class Posing:
+    """The tolerances and the pieces, scaled. Without `ratios`, those that need single rows are left out.
 
-    def __init__(self, program: Program) -> None:
-        group = program.group
-        self.program, self.block = program, group.block
-        self.ratio = cp.Variable(len(self.block), name="ratio")
-        self.unknowns = Unknowns(group, self.block, self.ratio)
-        share = self.unknowns.share
-        self._matrix = sparse.diags_array(1 / group.unit) @ (sparse.diags_array(share) @ self.block.matrix.explicit()).T
-        self._gram = self.block.matrix.gram(share)
-        self._exact = np.flatnonzero(program.radius == 0)
-        self.equal = independent(self._gram, self._exact)
-        self.loose = np.flatnonzero(program.balanced & (program.radius > 0))
+    Args:
+        ratios: For each program, its rows' ratios as a cvxpy expression.
+        delta: Gives the δ to pose for a tolerance, in place of its own.
+        as_written: Keep the sums and Parameters of the user's functions as those wrote them.
+    """
 
-        self.equalities = self.imbalance(self.equal) == 0
-        self.delta = cp.Parameter(len(self.loose) or (), nonneg=True, name="delta")
-        self.sides: list[Any] = []
-        if len(self.loose):
-            self.delta.value = program.delta[self.loose]
-            radius = cp.multiply((group.scale / group.unit)[self.loose], self.delta)
-            self.sides = [self.imbalance(self.loose) <= radius, -self.imbalance(self.loose) <= radius]
-        self.limits = self.box(*program.box(self.block), implied=True)
-        self.rules = {
-            rule.name: [self._scaled(constraint) for constraint in rule.constraints(self.unknowns)]
-            for rule in program.rules
-        }
-        constraints = [self.equalities, *self.sides, *self.limits.values()]
-        constraints += [constraint for scaled in self.rules.values() for constraint, _ in scaled]
-        self.problem = cp.Problem(cp.Minimize(program.objective.expression(self.unknowns)), constraints)
+    def __init__(
+        self,
+        problem: Problem,
+        ratios: Sequence[Any] | None = None,
+        delta: Callable[[Tolerance], Any] | None = None,
+        as_written: bool = False,
+    ) -> None:
+        self.problem, self.ratios = problem, ratios
+        self.gaps = [cp.Variable(program.width, name="gap") for program in problem.programs]
+        self.totals = [gap[0] == 0 for gap in self.gaps]
+        self.costs: list[Any] = []
+        self.own_variables: list[Any] = []  # those that the tolerances have made
+        self.limits: dict[Contrast | Piece, list[Scaled]] = {}
+        for contrast in problem.contrasts:
+            self._pose_tolerance(contrast, contrast.tolerance.delta if delta is None else delta(contrast.tolerance))
+        for piece in problem.script.pieces:
+            if piece.lifted is not None and not as_written:
+                self._pose_piece(piece, piece.lifted, self._in_gaps)
+            elif ratios is not None:
+                self._pose_piece(piece, piece.written, self._in_ratios)
 
-    def imbalance(self, columns: np.ndarray) -> Any:
-        """These columns' weighted means less their targets, in units of their typical size."""
-        group = self.program.group
-        return self._matrix[columns] @ self.ratio - (group.target / group.unit)[columns]
+    @property
+    def constraints(self) -> list[Any]:
+        return [*self.totals, *(scaled.constraint for each in self.limits.values() for scaled in each)]
 
-    def box(self, lower: Any, upper: Any, implied: bool = False) -> dict[int, Any]:
-        """The bounds, keyed by the sign of their multipliers. `implied` omits those the objective enforces."""
-        distance = self.program.distance
-        least, most = distance.domain if implied and distance else (-np.inf, np.inf)
-        limits = {}
-        if np.any(lower > least):
-            limits[-1] = self.ratio >= lower
-        if np.any(upper < most):
-            limits[1] = self.ratio <= upper
-        return limits
+    @cached_property
+    def scaler(self) -> Scaler:
+        random, trials = np.random.default_rng(0), {}
 
-    def _scaled(self, constraint: Any) -> tuple[Any, float]:
-        """A constraint divided by the size of its sides, which for population totals is far from 1."""
-        if not isinstance(constraint, Equality | Inequality):
-            return constraint, 1.0
-        sizes = []
-        for trial in (1.0, np.random.default_rng(0).exponential(size=self.ratio.size)):
-            self.ratio.value = np.broadcast_to(trial, self.ratio.shape)
-            with np.errstate(all="ignore"):
-                sizes += [np.max(abs(side.value)) for side in constraint.args if side.value is not None]
-        self.ratio.value = None
-        size = float(max((size for size in sizes if 0 < size < np.inf), default=1))
-        return (constraint.expr / size == 0 if isinstance(constraint, Equality) else constraint.expr / size <= 0), size
+        def around(center: np.ndarray, swing: float) -> list[np.ndarray]:
+            move = swing * random.uniform(0.5, 1, len(center)) * random.choice([-1, 1], len(center))
+            return [center, center + move, center - move]
 
-    def current(self) -> Program:
-        """The program with δ as the parameter now has it."""
-        delta = self.program.delta.copy()
-        if len(self.loose):
-            delta[self.loose] = self.delta.value
-        return replace(self.program, delta=delta)
+        for program, gap in zip(self.problem.programs, self.gaps, strict=True):
+            start = program.padded(program.group.own.mean - program.group.target) / program.unit
+            trials[gap.id] = around(start, GAP_SWING)
+        for ratio in self.ratios or ():
+            trials |= {variable.id: around(np.ones(variable.size), RATIO_SWING) for variable in ratio.variables()}
+        return Scaler(trials)
 
-    def multipliers(self) -> tuple[np.ndarray, np.ndarray]:
-        """From the solver's duals: θ, and each row's multiplier of its bounds."""
-        theta, pressure = np.zeros(len(self.program.delta)), np.zeros(len(self.block))
-        theta[self.equal] = -self.equalities.dual_value
-        if self.sides:
-            theta[self.loose] = self.sides[1].dual_value - self.sides[0].dual_value
-        for sign, limit in self.limits.items():
-            pressure += sign * limit.dual_value / self.unknowns.share
-        return theta / self.program.group.unit, pressure
+    def _pose_tolerance(self, contrast: Contrast, delta: Any) -> None:
+        tolerance = contrast.tolerance
+        sizes = {p.group.name: p.unit[tolerance.columns] / tolerance.scale for p in self.problem.programs}
+        gaps = dict(zip(self.problem.names, self.gaps, strict=True))
+        terms = [
+            cp.multiply(gain * sizes[name], gaps[name][tolerance.columns]) for name, gain in contrast.gains.items()
+        ]
+        cost, constraints = tolerance.pose(sum(terms[1:], terms[0]), delta)
+        self.costs += [] if cost is None else [cost]
+        ours = {gap.id for gap in self.gaps}
+        self.own_variables += {v.id: v for each in constraints for v in each.variables() if v.id not in ours}.values()
+        self.limits[contrast] = [Scaled.of(each, sizes[next(iter(contrast.gains))]) for each in constraints]
 
-    def values(self, theta: np.ndarray) -> tuple[dict[int, Any], dict[int, Any]]:
-        """The primal and dual values that θ stands for, keyed as cvxpy keys them."""
-        program, eta = self.program, self.block.matrix.dot(theta)
-        pressure = (eta - program.held(self.block, eta)) * self.unknowns.share
-        scaled = moved_onto(self.equal, np.setdiff1d(self._exact, self.equal), self._gram, theta) * program.group.unit
-        duals = {self.equalities.id: -scaled[self.equal]}
-        duals |= {
-            side.id: np.maximum(sign * scaled[self.loose], 0) for side, sign in zip(self.sides, (-1, 1), strict=False)
-        }
-        duals |= {limit.id: np.maximum(sign * pressure, 0) for sign, limit in self.limits.items()}
-        return {self.ratio.id: np.clip(program.at(self.block, eta)[1], *program.box(self.block))}, duals
+    def _pose_piece(self, piece: Piece, form: Form, meanings: dict[int, Any]) -> None:
+        def meant(tree: Any) -> Any:
+            return rewritten(tree, lambda node: meanings.get(node.id, node) if isinstance(node, cp.Variable) else node)
 
-    def smooth(self) -> Smooth:
-        return self.current().dual
+        self.costs += [] if form.cost is None else [self.scaler.expression(meant(form.cost))]
+        self.limits[piece] = [self.scaler.constraint(meant(constraint)) for constraint in form.constraints]
 
+    def _placeholders(self, gaps_of: Callable[[int, np.ndarray], Any]) -> dict[int, Any]:
+        def meaning(number: int, each: Placeholder) -> Any:
+            gain = each.gain * self.problem.programs[number].unit[each.columns]
+            flat = each.offset + cp.multiply(gain, gaps_of(number, each.columns))
+            return flat if flat.shape == each.variable.shape else cp.reshape(flat, each.variable.shape, order="F")
 
-class PosedLoss:
-    """A loss in its coefficients. What changes from one surrogate to the next is a parameter."""
+        groups = enumerate(self.problem.script.placeholders)
+        return {each.variable.id: meaning(number, each) for number, own in groups for each in own}
 
-    def __init__(self, smooth: Smooth) -> None:
-        self._smooth, unit, rows = smooth, smooth.unit, smooth.rows
-        assert rows is None or isinstance(rows, Block)
-        self.free = free = np.flatnonzero(np.isfinite(smooth.l1))
-        self._gram = None
-        if rows is not None and smooth.quadratic is None and not smooth.l1[free].any():
-            self._gram = rows.matrix.gram(rows["base"])
-            self.free = free = independent(self._gram, free)
-        self.coefficients = cp.Variable(len(free), name="coefficients")
-        self.gain = cp.Parameter(nonneg=True, name="gain")
-        self.linear = cp.Parameter(len(free), name="linear")
-        self.l1 = cp.Parameter(len(free), nonneg=True, name="l1")
-        loss = self.linear @ self.coefficients
-        if rows is not None and smooth.loss is not None:
-            eta = (rows.matrix.explicit()[:, free] @ sparse.diags_array(1 / unit[free])) @ self.coefficients
-            loss += self.gain * (rows["base"] / rows["base"].sum() @ smooth.loss.expression(rows, eta))
-        if smooth.l1[free].any():
-            loss += self.l1 @ cp.abs(self.coefficients)
-        if smooth.quadratic is not None:
-            quadratic = (dense(smooth.quadratic) / unit / unit[:, None])[np.ix_(free, free)]
-            loss += cp.quad_form(self.coefficients, (quadratic + quadratic.T) / 4, assume_PSD=True)
-        self.problem = cp.Problem(cp.Minimize(loss))
-        self._mass = 1.0 if rows is None else float(rows["base"].sum())
-        self.update(smooth)
+    @cached_property
+    def _in_gaps(self) -> dict[int, Any]:
+        return self._placeholders(lambda number, columns: self.gaps[number][columns])
 
-    def fits(self, smooth: Smooth) -> bool:
-        """Whether another surrogate differs from this one in its parameters alone."""
-        ours = self._smooth
-        return smooth.rows is ours.rows and smooth.quadratic is ours.quadratic and smooth.l1.any() == ours.l1.any()
-
-    def update(self, smooth: Smooth) -> None:
-        self._smooth = smooth
-        self.gain.value = smooth.gain * self._mass
-        self.linear.value = (smooth.linear / smooth.unit)[self.free]
-        self.l1.value = (smooth.l1 / smooth.unit)[self.free]
-
-    def theta(self) -> np.ndarray:
-        return self._placed(self.coefficients.value, 0.0) / self._smooth.unit
-
-    def values(self, theta: np.ndarray) -> tuple[dict[int, Any], dict[int, Any]]:
-        dropped = np.setdiff1d(np.flatnonzero(theta), self.free)
-        theta = moved_onto(self.free, dropped, self._gram, theta)
-        return {self.coefficients.id: (theta * self._smooth.unit)[self.free]}, {}
-
-    def smooth(self) -> Smooth:
-        """The loss as the parameters now have it."""
-        unit = self._smooth.unit
-        linear, l1 = self._placed(self.linear.value, 0.0) * unit, self._placed(self.l1.value, np.inf) * unit
-        return replace(self._smooth, gain=self.gain.value / self._mass, linear=linear, l1=l1)
-
-    def _placed(self, values: np.ndarray, rest: float) -> np.ndarray:
-        out = np.full(len(self._smooth.unit), rest)
-        out[self.free] = values
-        return out
+    @cached_property
+    def _in_ratios(self) -> dict[int, Any]:
+        """A piece that needs single rows does not use the gaps, so that their multipliers are the other pieces'."""
+        ratios, programs = self.ratios, self.problem.programs
+        assert ratios is not None
+        meanings = self._placeholders(lambda number, columns: gaps_at(programs[number], ratios[number], columns))
+        for g, ratio in zip(self.problem.script.unknowns, ratios, strict=True):
+            meanings |= {v.id: cp.multiply(g.base, ratio) if v is g.w else ratio for v in g.by_row}
+        return meanings
 
 
-def unpack(problem: Any, primal: dict[int, Any], duals: dict[int, Any]) -> None:
-    problem.unpack(Solution(cp.OPTIMAL, np.nan, primal, duals, {}))
+def gaps_at(program: Program, ratio: Any, columns: np.ndarray) -> Any:
+    """Some columns' gaps in cvxpy. The terms are centred through the constant part, so that indicators stay sparse."""
+    block = program.full
+    assert isinstance(block, Block)
+    share, unit = block["base"] / program.group.base_sum, program.unit[columns]
+    matrix = sparse.diags_array(1 / unit) @ (sparse.diags_array(share) @ block.matrix.explicit()[:, columns]).T
+    return matrix @ ratio - program.target[columns] / unit
+
+
+class Whole:
+    """The whole problem. `objective` is in the user's units, and `size` is a typical value of it."""
+
+    def __init__(self, problem: Problem, as_written: bool = False) -> None:
+        self.problem = problem = without_dependent(problem)
+        self.ratios = [cp.Variable(len(program.full), name="ratio") for program in problem.programs]
+        self.deltas: dict[Tolerance, Any] = {}
+        self.posing = Posing(problem, self.ratios, self._parameter if as_written else None, as_written)
+        self.constraints, costs = self.posing.constraints, []
+        self.links: list[tuple[np.ndarray, Any]] = []
+        self.boxes: list[dict[int, Any]] = []
+        self.pools: list[Any] = []
+        for number, (program, ratio) in enumerate(zip(problem.programs, self.ratios, strict=True)):
+            block, gap, used = program.group.block, self.posing.gaps[number], self._used(number, as_written)
+            share = block["base"] / program.group.base_sum
+            costs += [times * part.on(program.group, block).total(ratio, share) for times, part in program.distances]
+            self.links.append((np.flatnonzero(used), gaps_at(program, ratio, np.flatnonzero(used)) == gap[used]))
+            self.boxes.append(box(program, ratio))
+            self.pools.append(None if program.pool is None else program.pool.constraint(ratio))
+            self.constraints += [self.links[-1][1], *self.boxes[-1].values()] + [gap[~used] == 0] * int(not used.all())
+        self.constraints += [pool for pool in self.pools if pool is not None]
+        self.objective = sum(costs + self.posing.costs, cp.Constant(0))
+
+    @cached_property
+    def size(self) -> float:
+        """The distance's multiple or, if there is none, the size of the objective's smallest part."""
+        sizes = (float(self.posing.scaler.size(cost)) for cost in self.posing.costs)
+        return self.problem.programs[0].multiple or min(filter(None, sizes), default=1.0)
+
+    def _parameter(self, tolerance: Tolerance) -> Any:
+        if isinstance(tolerance, Exact):
+            return tolerance.delta
+        if tolerance not in self.deltas:
+            self.deltas[tolerance] = cp.Parameter(len(tolerance.delta), "delta", tolerance.delta, nonneg=True)
+        return self.deltas[tolerance]
+
+    def _used(self, number: int, as_written: bool) -> np.ndarray:
+        """The columns whose gaps something is asked of."""
+        used = np.arange(self.problem.programs[number].width) == 0
+        for contrast in self.problem.on(self.problem.names[number]):
+            used[contrast.tolerance.columns] = True
+        if not as_written and len(self.problem.rowwise) < len(self.problem.script.pieces):
+            for placeholder in self.problem.script.placeholders[number]:
+                used[placeholder.columns] = True
+        return used
+
+
+def box(program: Program, ratio: Any) -> dict[int, Any]:
+    """The bounds on the ratios, by side, without those that a distance enforces."""
+    lower, upper = program.box(program.group.block)
+    least = max((distance.domain[0] for _, distance in program.distances), default=-np.inf)
+    most = min((distance.domain[1] for _, distance in program.distances), default=np.inf)
+    sides = {
+        LOWER: (np.any(lower > least), lambda: ratio >= lower),
+        UPPER: (np.any(upper < most), lambda: ratio <= upper),
+    }
+    return {side: make() for side, (needed, make) in sides.items() if needed}
+
+
+def without_dependent(problem: Problem) -> Problem:
+    """The problem without the equalities that others imply, on which interior-point methods fail."""
+    width = len(problem.shown)
+    grams = {
+        p.group.name: p.rows.sum(lambda b: (b.matrix.gram(b["base"]),))[0][:width, :width] for p in problem.programs
+    }
+    held: dict[str, np.ndarray] = {}
+
+    def reduced(contrast: Contrast) -> list[Tolerance]:
+        tolerance = contrast.tolerance
+        if not isinstance(tolerance, Exact):
+            return [tolerance]
+        earlier = held.get(contrast.label, np.zeros(1, dtype=int))
+        gram = sum(grams[name] for name in contrast.gains)
+        held[contrast.label] = independent(gram, np.append(earlier, tolerance.columns))
+        return [tolerance.keeping(np.isin(tolerance.columns, held[contrast.label][len(earlier) :]))]
+
+    return problem.with_tolerances(reduced)

@@ -1,99 +1,165 @@
-"""One group's weighting problem, and its dual.
+"""What one group's problem asks of its rows, and the dual of that.
 
 With g the base weights' shares and x the ratios, the program is
 
     minimise Σ g φ(x)   subject to   Σ g x = 1,   |Σ g x aⱼ − tⱼ| ≤ rⱼ,   L ≤ x ≤ U.
 
-Its dual has one unknown a term: minimise Σ g φ*(aᵀθ) − tᵀθ + Σ rⱼ|θⱼ|, with the bounds folded into φ*.
+Its dual has one unknown a column: minimise Σ g φ*(aᵀθ) − tᵀθ + Σ rⱼ|θⱼ|, with the bounds folded into φ*.
+Multipliers are those of the objective over `multiple`, in which the distance counts once.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from balweights.data.rows import Block
-from balweights.model.constraints import Bounds, Rule
+from balweights.data.matrix import Matrix
+from balweights.data.rows import Block, Rows
+from balweights.model.constraints import LOWER, UPPER, Bounds
 from balweights.model.distances import Distance
 from balweights.model.linalg import diagonal
-from balweights.model.objectives import Objective
-from balweights.model.smooth import Smooth
+from balweights.model.pooling import Pool
+from balweights.model.smooth import ENDLESS, Smooth
+from balweights.model.tolerances import Tolerance
 from balweights.studies.group import Group
 
 
-@dataclass(frozen=True)
+class Lifted(NamedTuple):
+    """Columns that stand for sums of `w` in the user's own cvxpy. Their base-weighted means serve as targets."""
+
+    matrix: Matrix
+    mean: np.ndarray
+    unit: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
-    """`delta` is infinite for a term that is not balanced. A `ridge` prices imbalance instead of limiting it."""
+    """Its columns are the group's terms, and then any that were lifted. `domain` limits ratios apart from `bounds`."""
 
     group: Group
-    objective: Objective
-    delta: np.ndarray
-    bounds: tuple[Bounds, ...] = ()
-    rules: tuple[Rule, ...] = ()
-    ridge: float = 0.0
-    least_ratio: float = -math.inf  # a limit that holds whatever the bounds are
-    as_loss: bool = False  # Pose the dual in cvxpy, as a loss in the coefficients.
-
-    _common_limits: list[Any] = field(default_factory=list, init=False)  # `_limits`, if all rows share them
+    distances: tuple[tuple[float, Distance], ...]
+    tolerances: tuple[Tolerance, ...]
+    bounds: tuple[Bounds, ...]
+    domain: tuple[float, float]
+    lifted: Lifted | None = None
+    pool: Pool | None = None
 
     @property
-    def distance(self) -> Distance | None:
-        return self.objective if isinstance(self.objective, Distance) else None
+    def distance(self) -> Distance:
+        """The one distance, which Newton's method needs."""
+        ((_, distance),) = self.distances
+        return distance
 
     @property
-    def conic_only(self) -> list[str]:
-        """The parts that keep Newton's method from taking the program."""
-        return [repr(self.objective)] * (self.distance is None) + [rule.name for rule in self.rules]
+    def multiple(self) -> float:
+        return sum(multiple for multiple, _ in self.distances)
+
+    # The columns and the rows.
 
     @cached_property
-    def balanced(self) -> np.ndarray:
-        """Which columns are terms that the program balances."""
-        return self.group.seen & np.isfinite(self.delta)
+    def unit(self) -> np.ndarray:
+        return self.group.unit if self.lifted is None else np.append(self.group.unit, self.lifted.unit)
+
+    @property
+    def width(self) -> int:
+        return len(self.unit)
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """Values of the group's terms, and 0 for the lifted columns."""
+        return values if self.lifted is None else np.pad(values, (0, len(self.lifted.unit)))
+
+    @cached_property
+    def target(self) -> np.ndarray:
+        return self.group.target if self.lifted is None else np.append(self.group.target, self.lifted.mean)
+
+    @cached_property
+    def full(self) -> Rows:
+        """The group's rows with every column."""
+        if self.lifted is None:
+            return self.group.rows
+        return Block(self.group.block.matrix.beside(self.lifted.matrix), self.group.block.columns)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The rows that each have a ratio of their own."""
+        if self.pool is None:
+            return self.full
+        assert isinstance(self.full, Block)
+        return self.pool.apply(self.full, any(part.relative_to == "absolute" for part in self.bounds))
+
+    # The tolerances, column by column.
+
+    @cached_property
+    def separable(self) -> bool:
+        """Whether the tolerances have a closed form in the dual, which takes each column to have at most one."""
+        columns = np.concatenate([[], *(tolerance.columns for tolerance in self.tolerances)])
+        return len(np.unique(columns)) == len(columns) and all(t.softness is not None for t in self.tolerances)
 
     @cached_property
     def radius(self) -> np.ndarray:
-        radius = np.where(self.balanced, self.delta, math.inf)
+        """How far each mean may be from its target at no cost."""
+        radius = np.full(self.width, math.inf)
         radius[0] = 0
-        return radius * self.group.scale if radius[self.balanced].any() else radius
+        for tolerance in self.tolerances:
+            radius[tolerance.columns] = np.minimum(radius[tolerance.columns], tolerance.delta * tolerance.scale)
+        return radius
 
     @cached_property
     def softness(self) -> np.ndarray:
-        """The ridge on each multiplier."""
-        return self.ridge * self.group.seen * self.group.scale**2 if self.ridge else np.zeros(len(self.delta))
+        """The ridge on each multiplier, where the program is separable."""
+        softness = np.zeros(self.width)
+        for tolerance in self.tolerances:
+            if not tolerance.hard and tolerance.softness is not None:
+                softness[tolerance.columns] = self.multiple * tolerance.softness
+        return softness
 
     @cached_property
-    def domain(self) -> tuple[float, float]:
-        """The limits on the ratios that hold apart from the bounds."""
-        ends = [piece.domain for _, piece in self.objective.pieces if isinstance(piece, Distance)]
-        ends.append((-math.inf if any(bounds.lower < 0 for bounds in self.bounds) else 0.0, math.inf))
-        return max(self.least_ratio, *(lower for lower, _ in ends)), min(upper for _, upper in ends)
+    def hard(self) -> "Program":
+        """The program without the tolerances that only cost."""
+        kept = tuple(tolerance for tolerance in self.tolerances if tolerance.hard)
+        return self if len(kept) == len(self.tolerances) else self.changed(tolerances=kept)
 
-    def box(self, block: Block, bounds: tuple[Bounds, ...] | None = None) -> tuple[Any, Any]:
+    @cached_property
+    def emptied(self) -> np.ndarray:
+        """The levels whose rows must have a weight of exactly 0."""
+        group = self.group
+        empty = self.padded(group.layout.indicator & (group.target == 0) & (group.own.first > 0))
+        return empty & (self.hard.radius == 0) & (self.domain[0] == 0)
+
+    def changed(self, **fields: Any) -> "Program":
+        """The program with other tolerances, bounds or distances. Its pooled rows are not worked out again."""
+        changed = replace(self, **fields)
+        if "pool" not in fields and "rows" in vars(self):
+            vars(changed)["rows"] = self.rows
+        return changed
+
+    # The bounds.
+
+    def box(self, block: Block) -> tuple[Any, Any]:
         """The least and the largest ratio, as numbers or one for each row."""
         lower, upper = self.domain
-        for part in self.bounds if bounds is None else bounds:
-            ratio = part.ratio(self.group, block)
+        for part in self.bounds:
             if math.isfinite(part.lower):
-                lower = np.maximum(lower, part.lower * ratio)
+                lower = np.maximum(lower, part.lower * part.ratio(self.group, block, LOWER))
             if math.isfinite(part.upper):
-                upper = np.minimum(upper, part.upper * ratio)
+                upper = np.minimum(upper, part.upper * part.ratio(self.group, block, UPPER))
         return lower, upper
 
-    def bounds_with(self, which: int, side: str, value: float) -> tuple[Bounds, ...]:
-        """The bounds, with the `"lower"` or `"upper"` side of one of them moved."""
-        part = self.bounds[which]
-        moved = replace(part, upper=value) if side == "upper" else replace(part, lower=value)
-        return (*self.bounds[:which], moved, *self.bounds[which + 1 :])
+    def with_bound(self, which: int, side: int, value: float) -> "Program":
+        """The program with one end of one of its `bounds` moved."""
+        old = self.bounds[which]
+        moved = replace(old, upper=value) if side == UPPER else replace(old, lower=value)
+        return self.changed(bounds=(*self.bounds[:which], moved, *self.bounds[which + 1 :]))
+
+    # The dual.
 
     def phi(self, block: Block) -> Distance:
-        assert self.distance is not None
         return self.distance.on(self.group, block)
 
     def _limits(self, block: Block) -> tuple[Any, Any]:
         """The η at which the ratio meets each bound, or None if it never does."""
-        assert self.distance is not None
         (lower, upper), (least, most), phi = self.box(block), self.distance.domain, self.phi(block)
         with np.errstate(all="ignore"):
             return (
@@ -101,40 +167,43 @@ class Program:
                 phi.slope(np.asarray(upper)) if np.ndim(upper) or upper < most else None,
             )
 
-    def held(self, block: Block, eta: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _shared_limits(self) -> tuple[Any, Any] | None:
+        """Those limits, if they are the same for all rows."""
+        limits = self._limits(Block(Matrix.of(np.empty((0, 1))), {"base": np.ones(1)}))
+        return None if any(np.ndim(limit) for limit in limits) else limits
+
+    def clipped(self, block: Block, eta: np.ndarray) -> np.ndarray:
         """η cut off where the ratio meets a bound. What is cut off is the bound's multiplier."""
-        limits = self._common_limits or self._limits(block)
-        if not any(isinstance(limit, np.ndarray) and limit.ndim for limit in limits):
-            self._common_limits[:] = limits
-        eta = eta if limits[0] is None else np.maximum(eta, limits[0])
-        return eta if limits[1] is None else np.minimum(eta, limits[1])
+        lowest, highest = self._shared_limits or self._limits(block)
+        eta = eta if lowest is None else np.maximum(eta, lowest)
+        return eta if highest is None else np.minimum(eta, highest)
 
     def at(self, block: Block, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         """φ* with the bounds folded in: straight lines continue it beyond them."""
-        held = self.held(block, eta)
-        value, ratio, curvature = self.phi(block).conjugate(held)
-        if held is eta:
+        clipped = self.clipped(block, eta)
+        value, ratio, curvature = self.phi(block).conjugate(clipped)
+        if clipped is eta:
             return value, ratio, curvature
-        beyond = eta - held
+        beyond = eta - clipped
         return value + ratio * beyond, ratio, lambda: curvature * (beyond == 0)
 
-    def expression(self, block: Block, eta: Any) -> Any:
-        """φ* in cvxpy, for the one distance that is posed as a loss: the projection's, without bounds."""
-        import cvxpy as cp
-
-        floor = self.domain[0]
-        return (1 - floor) * (cp.exp(eta) - 1) + floor * eta
+    @property
+    def conjugate(self) -> Smooth:
+        """The dual without the tolerances: Σ g φ*(aᵀθ) − tᵀθ, whose gradient is the means less their targets."""
+        return Smooth(self.rows, self, 1 / self.group.base_sum, -self.target, np.zeros(self.width), self.unit)
 
     @property
     def dual(self) -> Smooth:
-        group = self.group
-        quadratic = diagonal(self.softness, group.layout) if self.ridge else None
-        arguments = 1 / group.base_sum, -group.target, self.radius, group.unit, quadratic
-        return Smooth(group.rows, self, *arguments, lambda: -1 - self._ceiling)
+        """The whole dual of a separable program."""
+        soft = self.softness.any()
+        quadratic = diagonal(self.softness, self.group.layout) if soft else None
+        floor = (lambda: -ENDLESS) if soft else (lambda: -1 - self.ceiling)
+        return replace(self.conjugate, l1=self.radius, quadratic=quadratic, floor=floor)
 
     @cached_property
-    def _ceiling(self) -> float:
-        """The most that the objective can be, with every row at a bound or one row holding all the weight."""
+    def ceiling(self) -> float:
+        """The most that the distance can be, with every row at a bound or one row holding all the weight."""
         least = self.domain[0]
 
         def summed(block: Block) -> tuple[Any, ...]:
@@ -144,15 +213,11 @@ class Program:
             return share @ ends, share @ low, [np.max(share * (alone - low))]
 
         with np.errstate(all="ignore"):
-            boxed, rest, one = self.group.rows.sum(summed)
+            boxed, rest, one = self.rows.sum(summed)
             ceiling = float(np.fmin(boxed, rest + np.max([0, *one])))
-        return ceiling if ceiling < 1e11 and not self.ridge else 1e11
+        return ceiling if ceiling < ENDLESS else ENDLESS
 
-    @cached_property
-    def emptied(self) -> np.ndarray:
-        """The levels whose rows must have a weight of exactly 0."""
-        exact = self.group.layout.indicator & (self.radius == 0) & (self.softness == 0)
-        return exact & (self.group.target == 0) & (self.group.own.first > 0) & (self.domain[0] == 0)
+    # Between ratios and weights.
 
     def weights(self, block: Block, ratio: np.ndarray) -> np.ndarray:
         """The weights of these ratios, without the rounding that leaves them just off a bound or a 0."""
@@ -166,10 +231,9 @@ class Program:
 
     def weights_at(self, block: Block, theta: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return self.weights(block, self.phi(block).conjugate(self.held(block, block.matrix.dot(theta)))[1])
+            return self.weights(block, self.phi(block).conjugate(self.clipped(block, block.matrix.dot(theta)))[1])
 
     def ratios(self, block: Block, weights: np.ndarray | None = None) -> np.ndarray:
         """The ratios of these weights, or of the block's own."""
-        return (
-            (block["weight"] if weights is None else weights) / block["base"] * (self.group.base_sum / self.group.total)
-        )
+        weights = block["weight"] if weights is None else weights
+        return weights / block["base"] * (self.group.base_sum / self.group.total)

@@ -65,13 +65,13 @@ class Model(Descent):
     @cached_property
     def rows(self) -> Block:
         """The group's rows and the target's, with `member` 1 for the former and `base` summing to 1."""
-        study = self.group.study
-        block, member = study.block(self.group.parts), study.part[study.index(self.group.parts)] == self.group.role.part
+        study, role = self.group.study, self.group.role
+        block, member = study.block(role.parts), study.part[study.index(role.parts)] == role.part
         return block.having(base=block["base"] / block["base"].sum(), member=member.astype(float))
 
     @cached_property
     def unit(self) -> np.ndarray:
-        size = np.sqrt(self.group.pooled(self.group.parts).square)
+        size = np.sqrt(self.group.sums(self.group.role.parts).square)
         return np.where(size > 0, size, 1)
 
     def smooth(
@@ -79,6 +79,10 @@ class Model(Descent):
     ) -> Smooth:
         zeros = np.zeros(len(self.unit))
         return Smooth(rows, loss, gain, zeros + linear, zeros, self.unit, quadratic)
+
+    def symbols(self) -> str:
+        """The loss as `fit.explain()` shows it."""
+        return "Σ d (log(1 + exp(η)) − Rη) / Σ d"
 
     def surrogate(self, beta: np.ndarray) -> Smooth:
         return self.smooth(self.rows, self.row_loss)
@@ -100,7 +104,7 @@ class Model(Descent):
 
     def factor(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What multiplies a base weight at each η, and its slope."""
-        if self.group.study.estimand == "ATO":
+        if not self.group.role.target.fixed:
             return expit(-eta), -expit(eta) * expit(-eta)
         with np.errstate(over="ignore"):
             odds = np.exp(-eta)

@@ -1,7 +1,5 @@
-"""The weights as cvxpy sees them, and the user's functions of them."""
+"""The group being weighted, as a design's functions see it."""
 
-import pickle
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,82 +7,210 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balweights.data.rows import Block
-from balweights.errors import InputError
+from balweights.data.sections import Section, Terms
+from balweights.data.values import MISSING
+from balweights.errors import InputError, listing
 from balweights.studies.group import Group
+from balweights.studies.study import Study
+
+
+class Columns:
+    """The terms that a design has asked for so far. Every group has them all, in the same places."""
+
+    def __init__(self, study: Study, terms: Terms | None = None) -> None:
+        self.study, self.terms = study, terms or study.terms
+        self._groups: dict[int, Group] = {}
+
+    def group(self, number: int) -> Group:
+        if number not in self._groups:
+            self._groups[number] = Group(self.study, self.study.roles[number], self.terms)
+        return self._groups[number]
+
+    @property
+    def groups(self) -> list[Group]:
+        return [self.group(number) for number in range(len(self.study.roles))]
+
+    def add(self, section: Section, prefix: str = "") -> np.ndarray:
+        """The positions of the section's terms, once those that were lacking have been added."""
+        if section is self.study.section and not prefix:
+            return np.arange(1, len(section.layout))
+        terms = self.terms.adding(section, prefix)
+        if terms is not self.terms:
+            self.terms, self._groups = terms, {}
+        return terms.layout.positions(prefix + name for name in section.layout.names[1:])
+
+
+def require_targets(group: Group, columns: np.ndarray) -> None:
+    if not group.role.target.has_rows and len(unknown := columns[~group.seen[columns]]):
+        raise InputError(
+            f"The population's figures give no target for {listing(group.terms.plain_names[j] for j in unknown)}. "
+            "Add it to `margins`, `means` or `totals`, or use a `reference` sample."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Placeholder:
+    """A cvxpy variable that stands for offset + gain · (the weighted means of some columns − their targets)."""
+
+    variable: Any
+    columns: np.ndarray
+    gain: np.ndarray
+    offset: np.ndarray
 
 
 @dataclass(frozen=True)
+class Variation:
+    """Small changes to what the functions see, by which their effect on an estimate is found."""
+
+    total: float = 1.0  # multiplies the total
+    shift: np.ndarray | None = None  # is added to the target's means
+    copies: np.ndarray | None = None  # multiplies each row's base weight, and leaves out the rows with 0
+
+
+@dataclass(eq=False)
 class Unknowns:
-    """`ratio` is the cvxpy variable: each weight over its base weight, rescaled to the target's total."""
+    """What a function of one argument in a `Design` gets, usually as `g`: one group of rows to weight.
 
-    group: Group
-    block: Block
-    ratio: Any
+    It is made afresh for each arm and each replicate. A `formula` is text or a list of columns, as for a study.
+
+    Attributes:
+        w: The final weights, as a cvxpy expression.
+        ratio: `w` over `base`, as a cvxpy expression.
+        base: The base weights, rescaled to `total`.
+        rows: The rows being weighted, as a pandas frame.
+        total: What the weights sum to.
+        name: The arm.
+    """
+
+    columns: Columns
+    number: int
+    variation: Variation = field(default_factory=Variation)
+    placeholders: list[Placeholder] = field(default_factory=list)
+    shown: list[int] = field(default_factory=list)  # the columns that `imbalance` has reached
+    shifted: set[int] = field(default_factory=set)  # those whose targets the functions depend on by value
+    read_rows: bool = False
+
+    @property
+    def group(self) -> Group:
+        return self.columns.group(self.number)
+
+    @property
+    def name(self) -> str:
+        return self.group.name
+
+    @property
+    def total(self) -> float:
+        return self.group.total * self.variation.total
 
     @cached_property
+    def w(self) -> Any:
+        return self._by_row("w")
+
+    @cached_property
+    def ratio(self) -> Any:
+        return self._by_row("ratio")
+
+    @property
     def share(self) -> np.ndarray:
-        return self.block["base"] / self.group.base_sum
+        """Each row's share of the base weights."""
+        base = self._kept(self._block_base())
+        base = base if self.variation.copies is None else base * self._kept(self.variation.copies)
+        return base / base.sum()
 
-    @cached_property
-    def weights(self) -> Any:
-        import cvxpy as cp
-
-        return cp.multiply(self.share * self.group.total, self.ratio)
+    @property
+    def base(self) -> np.ndarray:
+        return self.share * self.total
 
     @cached_property
     def rows(self) -> pd.DataFrame:
-        study = self.group.study
-        return study.live_rows.iloc[self.group.index].copy()
+        self._block_base()
+        return self.group.study.rows_as_weighted(self.group.index, self.variation.copies)
 
+    def mean(self, formula: Any) -> Any:
+        """Σ w z / `total` for each term z, as a cvxpy vector."""
+        columns = self._observed(formula)
+        return self._placeholder("mean", formula, columns, 1.0, self._targets(columns))
 
-@dataclass(frozen=True)
-class UserFunction:
-    """A function of the user's, which pickles even if it is a lambda.
+    def sum(self, formula: Any) -> Any:
+        """Σ w z for each term z, as a cvxpy vector."""
+        columns = self._observed(formula)
+        return self._placeholder("sum", formula, columns, self.total, self.total * self._targets(columns))
 
-    A deep copy runs `snapshot`: the function with the variables and parameters that it had at that moment.
-    """
+    def target(self, formula: Any) -> Any:
+        """The target's mean of each term, as a cvxpy vector. Standard errors allow for its sampling error."""
+        import cvxpy as cp
 
-    function: Callable[..., Any]
-    snapshot: Callable[..., Any] | None = field(default=None, compare=False)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        return _restore, (cloudpickle.dumps(self.snapshot or self.function),)
-
-    def __deepcopy__(self, memo: Any) -> "UserFunction":
-        try:
-            return UserFunction(self.function, pickle.loads(pickle.dumps(self)).function)
-        except Exception:  # It holds something that cannot be copied, such as an open file.
-            return self
-
-    def __repr__(self) -> str:
-        return getattr(self.function, "__name__", "function")
-
-    def __call__(self, unknowns: Unknowns, what: str) -> Any:
-        try:
-            return (self.snapshot or self.function)(unknowns.weights, unknowns.rows)
-        except Exception as error:
+        columns, every = self._observed(formula), self.columns.add(self.group.study.expand(formula, report=False))
+        require_targets(self.group, columns)
+        if self.group.role.target.has_rows and (
+            gaps := [j for j in every if j not in columns and self.group.target[j]]
+        ):
             raise InputError(
-                f"{what} raised {type(error).__name__}: {error}. It gets `w`, a cvxpy expression for the "
-                f"{len(unknowns.block):,} weights, and their `rows`; a replicate has fewer, so take "
-                "every column from those, as rows[name].to_numpy()."
-            ) from error
+                f"The target's mean of {listing(self.group.layout.variables[j] for j in gaps)} is unknown, as some of "
+                "its rows have no value. Fill them in, or write the figure as a number."
+            )
+        return cp.Constant(self._targets(columns), name=f"target({_spelt(formula)})")
+
+    def imbalance(self, formula: Any = None) -> Any:
+        """(mean − target) / scale for each term, as a cvxpy vector. None stands for the study's own terms."""
+        columns = self.columns.add(self.group.study.expand(formula))
+        require_targets(self.group, columns)
+        group, columns = self.group, columns[self.group.seen[columns]]
+        if group.study.scale == "relative" and len(zero := columns[group.zero_target[columns]]):
+            raise InputError(
+                f"The target of {listing(group.layout.names[j] for j in zero)} is 0, so it has no relative error. "
+                "Leave it out, or use another `scale`."
+            )
+        self.shown += columns.tolist()
+        return self._placeholder("imbalance", formula, columns, 1 / group.scale[columns], 0.0)
+
+    @property
+    def by_row(self) -> list[Any]:
+        """Those of `w` and `ratio` that have been used."""
+        return [vars(self)[name] for name in ("w", "ratio") if name in vars(self)]
+
+    def forget_rows(self) -> None:
+        """Free the frame, once the functions have run."""
+        vars(self).pop("rows", None)
+
+    def _by_row(self, name: str) -> Any:
+        import cvxpy as cp
+
+        return cp.Variable(len(self._kept(self._block_base())), name=name)
+
+    def _block_base(self) -> np.ndarray:
+        self.group.study.require_memory("Anything but g.sum, g.mean, g.target and g.imbalance")
+        self.read_rows = True
+        return self.group.block["base"]
+
+    def _kept(self, values: np.ndarray) -> np.ndarray:
+        return values if self.variation.copies is None else values[self.variation.copies > 0]
+
+    def _observed(self, formula: Any) -> np.ndarray:
+        """A formula's columns. A value that only rows without weight lack, such as an outcome, adds no term."""
+        study = self.group.study
+        columns = self.columns.add(study.expand(formula, report=False))
+        gaps = [j for j in columns if self.group.layout.names[j].endswith(f"[{MISSING}]")]
+        whole = Columns(study.origin, self.columns.terms) if study.origin else self.columns
+        idle = [j for j in gaps if not any(group.own.first[j] for group in whole.groups)]
+        if len(idle) < len(gaps):
+            study.expand(formula)
+        return columns[~np.isin(columns, idle)]
+
+    def _targets(self, columns: np.ndarray) -> np.ndarray:
+        self.shifted.update(columns.tolist())
+        targets = (self.group.target + self.group.layout.center)[columns]
+        return targets if self.variation.shift is None else targets + self.variation.shift[columns]
+
+    def _placeholder(self, kind: str, formula: Any, columns: np.ndarray, gain: Any, offset: Any) -> Any:
+        import cvxpy as cp
+
+        variable, ones = cp.Variable(len(columns), name=f"{kind}({_spelt(formula)})"), np.ones(len(columns))
+        self.placeholders.append(Placeholder(variable, columns, gain * ones, offset * ones))
+        return variable
 
 
-def _restore(pickled: bytes) -> UserFunction:
-    return UserFunction(pickle.loads(pickled))
-
-
-def require_convex(part: Any, what: str) -> None:
-    """Refuse a cvxpy objective or constraint that the solvers cannot take."""
-    if not part.is_dcp() or any(v.attributes["boolean"] or v.attributes["integer"] for v in part.variables()):
-        raise InputError(
-            f"{what} is not convex by cvxpy's rules (DCP). Write it with cvxpy's atoms: minimise something "
-            "convex, and constrain as convex <= concave or affine == affine."
-        )
-    if any(parameter.value is None for parameter in part.parameters()):
-        raise InputError(f"{what} has a cvxpy Parameter with no value. Give it one.")
-    if not all(np.isfinite(np.sum(constant.value)) for constant in part.constants()):
-        raise InputError(f"{what} holds a missing or infinite number. Fill in the column that it uses.")
+def _spelt(formula: Any) -> str:
+    if formula is None or isinstance(formula, str):
+        return formula or ""
+    return " + ".join(map(str, formula)) if len(formula) <= 8 else f"{len(formula):,} columns"

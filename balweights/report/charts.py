@@ -88,7 +88,7 @@ def contrasts(columns: Iterable[str]) -> dict[str, str]:
 
 
 def unit(study: Study) -> str:
-    return "raw units" if study.scale == "raw" else "standard deviations"
+    return {"raw": "raw units", "relative": "relative errors"}.get(study.scale, "standard deviations")
 
 
 def outcome_title(study: Study, outcome: object) -> str:

@@ -186,7 +186,7 @@ def _write(path: str | PathLike[str], fit: "Fit", points: list[dict[str, Any]], 
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     html = environment.from_string(_asset("page.html")).render(
         **more,
-        what=sentences.what(fit.study),
+        what=sentences.what(fit._step),
         scheme=type(fit.scheme).__name__,
         figures=figures,
         estimate=estimate,

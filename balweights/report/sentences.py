@@ -7,8 +7,13 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from balweights.data.values import MISSING
+from balweights.diagnostics import tables
 from balweights.report.formatting import counted, joined, number
+from balweights.schemes.step import Step
+from balweights.solvers.solution import answers
 
 if TYPE_CHECKING:
     from balweights.studies.study import Study
@@ -23,18 +28,29 @@ IMBALANCED = 0.1  # standard deviations
 DOMINANT = 0.6  # of all variables' prices
 
 
-def what(study: "Study") -> str:
+def what(subject: "Study | Step") -> str:
     """Who is weighted, toward what and on which variables, in every step of a chain."""
-    variables = list(dict.fromkeys(study.layout.variables[1:]))
-    terms = len(study.layout) - 1
-    on = joined(variables, 8) + f" ({counted(terms, 'term')})" * (terms != len(variables))
-    sentence = f"{_who(study)} on {on}."
-    if study.previous is not None:
-        return f"{what(study.previous.study)} Then, starting from those weights, {sentence}"
+    study = subject.study if isinstance(subject, Step) else subject
+    each = _balanced(subject) if isinstance(subject, Step) else study.layout.variables[1:]
+    variables = list(dict.fromkeys(each))
+    on = joined(variables, 8) + f" ({counted(len(each), 'term')})" * (len(each) != len(variables))
+    sentence = f"{_who(study)} on {on}." if variables else f"{_who(study)}, with no term held to a target."
+    if isinstance(study.previous, Step):
+        return f"{what(study.previous)} Then, starting from those weights, {sentence}"
     if "base_weights" in study.arguments:
         base = study.arguments["base_weights"]
         sentence += f" The base weights are {'in ' + base if isinstance(base, str) else 'those given'}."
     return sentence[0].upper() + sentence[1:]
+
+
+def _balanced(step: Step) -> list[str]:
+    """The variable of each term that the step's scheme does something about."""
+    layout, found = step.solutions[0].group.layout, answers(step.solutions)
+    used = np.zeros(len(layout), dtype=bool) if found else np.arange(len(layout)) > 0
+    for problem in (answer.problem for answer in found):
+        used |= problem.limited
+        used[[column for g in problem.script.unknowns for column in g.shown]] = True
+    return [layout.variables[j] for j in np.flatnonzero(used)]
 
 
 def _who(study: "Study") -> str:
@@ -57,7 +73,7 @@ def _who(study: "Study") -> str:
         return f"for the {study.estimand}, {arms} are weighted to resemble {target}"
     if study.reference is not None:
         return f"the {everyone} are weighted to resemble a reference of {counted(len(study.reference), 'row')}"
-    of = f" of {number(study.size)}" if study.size else ""
+    of = f" of {number(study.target.size)}" if study.target.size else ""
     return f"the {everyone} are weighted to match a population{of}"
 
 
@@ -105,9 +121,7 @@ def _weights(fit: "Fit") -> Iterator[str]:
 
 
 def _imbalance(fit: "Fit") -> Iterator[str]:
-    if fit.study.scale == "raw":  # No threshold suits every unit.
-        return
-    left = fit.balance["imbalance"].abs().sort_values(ascending=False, kind="stable")
+    left = tables.standardised_imbalance(fit._step.solutions).abs().sort_values(ascending=False, kind="stable")
     if len(over := left[left > IMBALANCED + 1e-6]):
         yield (
             f"An imbalance above {IMBALANCED} standard deviations remains in {joined(over.index, 4)}. The "
@@ -123,7 +137,7 @@ def _prices(fit: "Fit") -> Iterator[str]:
             "what these rows can reach."
         )
         return
-    prices = prices[prices.index.isin(fit.study.layout.variables)]  # Other constraints have other units.
+    prices = prices[prices.index.isin(fit.balance["variable"])]  # Other constraints have other units.
     if len(prices) > 2 and prices.max() > DOMINANT * prices.sum() and fit.cv > 0.01:
         yield (
             f"Balancing {prices.idxmax()} costs the most, with {prices.max() / prices.sum():.0%} of the sum "
@@ -132,7 +146,7 @@ def _prices(fit: "Fit") -> Iterator[str]:
 
 
 def _missing(fit: "Fit") -> Iterator[str]:
-    layouts = [step.study.layout for step in fit._step.chain]
+    layouts = [step.solutions[0].group.layout for step in fit._step.chain]
     gaps = {
         variable: None
         for layout in layouts

@@ -15,6 +15,7 @@ from balweights.data.stacking import stack
 from balweights.data.terms import Factor
 from balweights.schemes.step import Step
 from balweights.studies.study import Study
+from balweights.studies.targets import Figures
 
 FEW = 10  # A number with no more distinct values than this is shown as a factor.
 
@@ -49,12 +50,11 @@ class Shares:
             sums = np.bincount(codes[rows] + 1, weights[rows], len(labels) + 1)[1:]
             return pd.Series(sums / (sums.sum() or np.nan), labels)
 
-        if study.known is None and len(column) == len(study.base):
-            overlap = study.estimand == "ATO"
-            target = shares(step.weights if overlap else study.target_weights(), slice(None))
+        if study.target.has_rows and len(column) == len(study.base):
+            target = shares(study.target_weights() if study.target.fixed else step.weights, slice(None))
         groups = {"respondents": study.groups[0]} if study.patterns else {g.name: g for g in study.groups}
-        start = {key: slice(None) if study.known else group.index for key, group in groups.items()}
-        known = str(name) in study.layout.names and study.known is not None
+        start = {key: group.index if study.target.has_rows else slice(None) for key, group in groups.items()}
+        known = str(name) in study.layout.names and not study.target.has_rows
         means = study.groups[0].target + study.layout.center
         return cls(
             pd.DataFrame({key: shares(study.base, rows) for key, rows in start.items()}),
@@ -77,20 +77,21 @@ def _units(study: Study, name: Hashable) -> pd.Series:
 
 def _margin(study: Study, name: str) -> tuple[np.ndarray, pd.Series] | None:
     """Each row's level and each level's known share, from the column's own margin or from a crossing."""
-    for part in study.terms if study.known else ():
+    known = study.target.known_means if isinstance(study.target, Figures) else {}
+    for part in study.section.parts if known else ():
         columns = [name] if part.variable == name else part.variable.split(":")
-        if study.known and isinstance(part, Factor) and name in columns:
+        if isinstance(part, Factor) and name in columns:
             pattern = re.compile(":".join(rf"{re.escape(column)}\[(.*)\]" for column in columns), re.DOTALL)
             cells = [found[columns.index(name) + 1] for n in part.names if (found := pattern.fullmatch(n))]
             if len(cells) == len(part.names):
                 level, labels = pd.factorize(pd.Series(cells))
-                shares = np.bincount(level, [study.known.means[term] for term in part.names])
+                shares = np.bincount(level, [known[term] for term in part.names])
                 return level[part.codes], pd.Series(shares, labels)
     return None
 
 
 def _continuous(study: Study, column: pd.Series) -> bool:
-    declared = any(isinstance(part, Factor) and part.variable == str(column.name) for part in study.terms)
+    declared = any(isinstance(part, Factor) and part.variable == str(column.name) for part in study.section.parts)
     return values.is_numeric(column) and not declared and column.nunique() > FEW
 
 

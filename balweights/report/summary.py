@@ -24,6 +24,7 @@ UNITS = {
     "target": "standard deviations of the target",
     "sample": "standard deviations of the sample",
     "raw": "each term's own units",
+    "relative": "shares of each term's target",
 }
 
 
@@ -79,7 +80,7 @@ def _fit(fit: "Fit") -> Sheet:
         ("Certificate", f"{'passed' if certificate.ok else 'FAILED'} ({certificate})"),
         ("Solver", fit.solver),
     ]
-    blocks: list[Block] = [Prose([what(fit.study)]), _balance(fit), *_prices(fit), *_parts(fit), Facts(facts)]
+    blocks: list[Block] = [Prose([what(fit._step)]), _balance(fit), *_prices(fit), *_parts(fit), Facts(facts)]
     if doubts := second_look(fit):
         blocks.append(Prose(doubts, "Worth a second look"))
     return Sheet(", then ".join(_shortened(step.scheme.label) for step in fit._step.chain), blocks)
@@ -91,6 +92,8 @@ def _shortened(label: str) -> str:
 
 def _balance(fit: "Fit") -> Table:
     table, note = fit.balance, f"Imbalance is in {UNITS[fit.study.scale]}."
+    if own := {part.scale for part in getattr(fit.scheme, "balances", ())} - {None, fit.study.scale}:
+        note = f"{note[:-1]} or, where a part has its own `scale`, in {joined(UNITS[kind] for kind in sorted(own))}."
     if len(table) > MOST_TERMS:
         note += f" These are the {MOST_TERMS} least balanced of {len(table):,} terms; `balance` has them all."
         worst = np.lexsort((-table["imbalance_before"].abs(), -table["imbalance"].abs().round(4)))

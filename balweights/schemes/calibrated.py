@@ -4,18 +4,73 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from balweights.model.constraints import checked_delta, nonnegative
+import numpy as np
+
+from balweights.data.rows import Block
+from balweights.model.balance import Balance
+from balweights.model.distances import Projection
+from balweights.model.numbers import checked_delta, nonnegative
+from balweights.model.problem import Problem
 from balweights.model.program import Program
-from balweights.schemes.design import ProgramScheme
+from balweights.model.smooth import Smooth
+from balweights.schemes.design import Design, ProgramScheme
 from balweights.schemes.projection import InformationProjection
 from balweights.schemes.scheme import Scheme
 from balweights.schemes.tuning import best_delta
+from balweights.solvers import dual, programs
+from balweights.solvers.answer import Answer
 from balweights.solvers.choice import Solver
+from balweights.solvers.newton import Point
+from balweights.solvers.solution import Solution, answers
+from balweights.solvers.surrogates import DivergenceError, Minimiser
 from balweights.studies.study import Study
 
 
+class CalibrationLoss(ProgramScheme):
+    """A projection that a conic solver, and `fit.problem`, get as its dual: a loss in the coefficients."""
+
+    def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
+        return programs.solve(self.problems(study), solver, starts, _by_loss)
+
+    def posed(self, solutions: Sequence[Solution]) -> list[Any]:
+        from balweights.solvers.posed import PosedSmooth
+
+        solutions[0].group.study.require_memory("A cvxpy problem")
+        return [PosedSmooth(_loss(answer.problem), answer.point.theta) for answer in answers(solutions)]
+
+
 @dataclass(frozen=True)
-class Calibrated(ProgramScheme):
+class _Conjugate:
+    """The projection's φ*, which is Tan's loss with the sign of η turned."""
+
+    program: Program
+
+    def at(self, block: Block, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        return self.program.at(block, eta)
+
+    def expression(self, block: Block, eta: Any) -> Any:
+        import cvxpy as cp
+
+        floor = self.program.domain[0]
+        return (1 - floor) * (cp.exp(eta) - 1) + floor * eta
+
+
+def _loss(problem: Problem) -> Smooth:
+    (program,) = problem.programs
+    return replace(program.dual, loss=_Conjugate(program))
+
+
+def _by_loss(problem: Problem, solver: Solver) -> Answer | None:
+    """The solver's own coefficients must be right to about five digits. A few Newton steps then give the rest."""
+    try:
+        start = Point(Minimiser(solver)(_loss(problem), None))
+    except DivergenceError:
+        return None
+    return replace(dual.answer_at(problem, dual.minimise(problem, start, max_iter=4)), solver=solver.name)
+
+
+@dataclass(frozen=True)
+class Calibrated(CalibrationLoss):
     """A logistic model fitted by Tan's (2020) calibration loss, the dual of `InformationProjection`.
 
     With b the slopes on terms in units of the study's `scale`, and D the target's total, it minimises
@@ -29,8 +84,8 @@ class Calibrated(ProgramScheme):
     lasso: Any = 0
     ridge: float = 0
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "lasso", checked_delta(self.lasso, "lasso"))
+    def _check(self) -> None:
+        self._set(lasso=checked_delta(self.lasso, "lasso"))
         nonnegative(self.ridge, "`ridge`")
 
     @classmethod
@@ -42,9 +97,8 @@ class Calibrated(ProgramScheme):
             return self
         return replace(self, lasso=best_delta(lambda lasso: replace(self, lasso=lasso), study, solver))
 
-    def programs(self, study: Study) -> list[Program]:
-        programs = InformationProjection(self.lasso).programs(study)
-        return [replace(program, ridge=self.ridge, as_loss=True) for program in programs]
+    def design(self) -> Design:
+        return Design(Projection(), Balance(delta=self.lasso, penalty=0.5 / self.ridge if self.ridge else None))
 
     def with_delta(self, study: Study, delta: float, terms: Sequence[str] | None = None) -> Self:
         return replace(self, lasso=InformationProjection(self.lasso).with_delta(study, delta, terms).delta)

@@ -10,18 +10,21 @@ from scipy.special import expit
 
 from balweights.data.rows import Block
 from balweights.errors import InfeasibleError, InputError, SolverError, choose
-from balweights.model.constraints import nonnegative
 from balweights.model.linalg import diagonal
+from balweights.model.numbers import nonnegative
+from balweights.model.problem import Problem
 from balweights.model.propensity import Equations, Model
 from balweights.model.smooth import Odds, Smooth
-from balweights.schemes.calibrated import Calibrated
+from balweights.schemes.calibrated import Calibrated, CalibrationLoss
+from balweights.schemes.design import Design
 from balweights.schemes.kernel import bias_bounds
-from balweights.schemes.scheme import Scheme, needs_fixed_target, needs_target_rows
+from balweights.schemes.scheme import ModelScheme, Scheme, needs_fixed_target
 from balweights.solvers import models, programs
 from balweights.solvers.choice import Solver
 from balweights.solvers.infeasibility import empty_levels
-from balweights.solvers.solution import Solution
+from balweights.solvers.solution import ProgramSolution, Solution
 from balweights.solvers.surrogates import DivergenceError, Minimiser
+from balweights.stored import Record
 from balweights.studies.group import Group
 from balweights.studies.study import Study
 
@@ -29,7 +32,7 @@ GRID = (0.5, 1, 2, 4, 8, 16, 64, 256)  # times 7/n
 
 
 @dataclass(frozen=True)
-class DBW(Scheme):
+class DBW(ModelScheme):
     """Weights 1/π nearest to the true ones in Kullback–Leibler divergence (Katsumata 2024).
 
     It minimises [Σ₁ d e^(−η) + Σ d log π]/D + ridge ‖b‖²/2, a difference of convex functions, by linearising
@@ -46,9 +49,9 @@ class DBW(Scheme):
     ridge: Any = "auto"
     normalize: bool = True
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         if isinstance(self.ridge, str):
-            object.__setattr__(self, "ridge", choose("`ridge`, if it is text,", self.ridge, ("auto", "kernel")))
+            self._set(ridge=choose("`ridge`, if it is text,", self.ridge, ("auto", "kernel")))
         else:
             for ridge in self.ridge.values() if isinstance(self.ridge, dict) else [self.ridge]:
                 nonnegative(ridge, "`ridge`")
@@ -57,7 +60,7 @@ class DBW(Scheme):
 
     @classmethod
     def objection(cls, study: Study) -> str | None:
-        return needs_target_rows(study) or needs_fixed_target(study)
+        return super().objection(study) or needs_fixed_target(study)
 
     def settle(self, study: Study, solver: Solver) -> Scheme:
         if isinstance(self.ridge, dict) and set(map(str, self.ridge)) != {role.name for role in study.roles}:
@@ -70,7 +73,7 @@ class DBW(Scheme):
         return replace(self, ridge=ridges if len(set(ridges.values())) > 1 else ridges[study.roles[0].name])
 
     def _tuned(self, group: Group, solver: Solver) -> float:
-        grid = [float(f"{7 / group.pooled(group.parts).rows * step:.3g}") for step in GRID]
+        grid = [float(f"{7 / group.sums(group.role.parts).rows * step:.3g}") for step in GRID]
         if not group.role.inclusive and self.ridge == "auto":
             return 0.0  # The loss is convex, and needs no ridge to converge.
         fits: dict[float, Solution] = {}
@@ -86,19 +89,25 @@ class DBW(Scheme):
         group.study.remember((self.normalize, group.name, best, solver.name), fits[best])
         return best
 
-    def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
-        ridges = {str(k): v for k, v in self.ridge.items()} if isinstance(self.ridge, dict) else {}
-        return [
-            self._solve(group, ridges.get(group.name, self.ridge), solver, start)
-            for group, start in zip(study.groups, starts, strict=True)
-        ]
+    def _ridge(self, group: Group) -> float:
+        return {str(k): v for k, v in self.ridge.items()}[group.name] if isinstance(self.ridge, dict) else self.ridge
+
+    def program(self, study: Study) -> Scheme | None:
+        return None if study.roles[0].inclusive else _CalibratedByArm(tuple(map(self._ridge, study.groups)))
+
+    def model(self, group: Group, record: Record) -> Model:
+        return _Divergence(group, self._ridge(group), self.normalize)
+
+    def solve_group(self, group: Group, solver: Solver, start: Any) -> Solution:
+        ridge = self._ridge(group)
+        return group.study.recall((self.normalize, group.name, ridge, solver.name)) or self._solve(
+            group, ridge, solver, start
+        )
 
     def _solve(self, group: Group, ridge: float, solver: Solver, start: Any) -> Solution:
-        if found := group.study.recall((self.normalize, group.name, ridge, solver.name)):
-            return found
         if not group.role.inclusive:
-            alone = Calibrated(ridge=ridge).programs(group.study)[group.study.roles.index(group.role)]
-            return programs.solve([alone], solver, [start])[0]
+            alone = Calibrated(ridge=ridge).problems(group.study)[group.study.roles.index(group.role)]
+            return ProgramSolution.of(programs.solved(alone, solver), 0)
         names, message = empty_levels(group)
         if names:
             raise InfeasibleError(message, names[:1])
@@ -111,6 +120,19 @@ class DBW(Scheme):
             advice = f"Use a ridge larger than {ridge:g}" + ', or ridge="auto"' * (self.ridge == ridge)
             raise SolverError(f"DBW diverged for {group.who}: {error}. {advice}.") from None
         return models.solved(model, beta, losses, solver)
+
+
+@dataclass(frozen=True)
+class _CalibratedByArm(CalibrationLoss):
+    """`Calibrated`, with a ridge for each group."""
+
+    ridges: tuple[float, ...]
+
+    def design(self) -> Design:
+        return Calibrated(ridge=self.ridges[0]).design()
+
+    def problems(self, study: Study) -> list[Problem]:
+        return [Calibrated(ridge=ridge).problems(study)[number] for number, ridge in enumerate(self.ridges)]
 
 
 @dataclass(frozen=True)
@@ -129,6 +151,14 @@ class _Divergence(Model):
     def penalised(self) -> bool:  # type: ignore[override]
         return self.ridge > 0
 
+    def symbols(self) -> str:
+        ridge = f" + {self.ridge:g} ‖slopes‖² / 2" * (self.ridge > 0)
+        return (
+            f"Σ d log π / Σ d{ridge}, with Σ R d / π = Σ d"
+            if self.normalize
+            else f"Σ d (R exp(−η) + log π) / Σ d{ridge}"
+        )
+
     @cached_property
     def _softness(self) -> np.ndarray:
         return self.ridge * self.group.seen * self.group.scale**2
@@ -144,7 +174,7 @@ class _Divergence(Model):
     def start(self, solver: Solver) -> np.ndarray:
         """The calibrated fit with a hundredth of the ridge, or else with all of it."""
         group = self.group
-        others = (group.target_rows.first - group.own.first) / group.total
+        others = (group.sums(group.role.target.parts).first - group.own.first) / group.total
         problem = self.smooth(group.block, Odds(), 1 / group.total, others, self._quadratic)
         try:
             return Minimiser(solver)(

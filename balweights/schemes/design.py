@@ -1,7 +1,6 @@
 """A scheme spelt out as an objective and constraints."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -9,30 +8,51 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from balweights.data.frames import suggestion
-from balweights.errors import InputError, listing, warn
-from balweights.model.constraints import Balance, Bounds, Delta, Rule, as_bounds, checked_delta
+from balweights.errors import InputError, warn
+from balweights.model.balance import Balance, without_c
+from balweights.model.compiler import Compiler
+from balweights.model.constraints import Bounds, Rule, as_bounds
+from balweights.model.distances import ONLY_PROJECTION, Distance
+from balweights.model.numbers import Delta, checked_delta
 from balweights.model.objectives import Objective, as_objective
-from balweights.model.program import Program
-from balweights.schemes.scheme import Scheme, needs_fixed_target, only_projection
+from balweights.model.problem import Problem
+from balweights.schemes.scheme import Scheme, needs_fixed_target
 from balweights.schemes.tuning import best_delta
 from balweights.solvers import programs
 from balweights.solvers.choice import Solver
-from balweights.solvers.solution import Solution
+from balweights.solvers.sensitivity import ProgramSensitivity, Sensitivity
+from balweights.solvers.solution import Solution, answers
+from balweights.stored import Record
 from balweights.studies.study import Study
 
 
 class ProgramScheme(Scheme):
-    """A scheme that is one convex program in each group's weights."""
+    """A scheme that is a convex program in the weights."""
+
+    def design(self) -> "Design":
+        """The scheme as a `Design`, which gives the same weights."""
+        raise NotImplementedError
 
     @classmethod
     def objection(cls, study: Study) -> str | None:
-        return needs_fixed_target(study) or only_projection(study)
+        return needs_fixed_target(study) or (ONLY_PROJECTION if study.patterns else None)
 
-    def programs(self, study: Study) -> list[Program]:
-        raise NotImplementedError
+    def problems(self, study: Study) -> list[Problem]:
+        return self.design().compiler.problems(study)
 
     def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
-        return programs.solve(self.programs(study), solver, starts)
+        return programs.solve(self.problems(study), solver, starts)
+
+    def restore(self, study: Study, solver: Solver, records: list[Record]) -> list[Solution]:
+        return programs.restore(self.problems(study), solver, records)
+
+    def sensitivities(self, solutions: Sequence[Solution]) -> list[Sensitivity]:
+        return [ProgramSensitivity(answer, self.design().compiler.varied) for answer in answers(solutions)]
+
+    def posed(self, solutions: Sequence[Solution]) -> list[Any]:
+        from balweights.solvers.posed import PosedAnswer
+
+        return [PosedAnswer(answer) for answer in answers(solutions)]
 
     def with_delta(self, study: Study, delta: float, terms: Sequence[str] | None = None) -> Self:
         """The scheme with another δ for the study's own terms, or for these variables and terms."""
@@ -47,9 +67,11 @@ class ProgramScheme(Scheme):
 class Design(ProgramScheme):
     """A scheme of your own. It always fixes each group's total, and keeps w ≥ 0 unless `Bounds` say otherwise.
 
+    A cvxpy `Parameter` may stand for any number in it, and counts with the value that it has at the fit.
+
     Args:
-        objective: One of `bw.objectives`, a sum of them, or a function `(w, rows)` that returns a convex cvxpy
-            expression.
+        objective: One of `bw.objectives`, a function that returns a convex cvxpy scalar, or a sum of multiples of
+            those. A function of one argument gets `g`, the group being weighted; one of two gets `g.w` and `g.rows`.
         *constraints: `Balance`, `Bounds`, `MinESS`, `EqualWithin` and `Constraint` parts.
     """
 
@@ -57,7 +79,6 @@ class Design(ProgramScheme):
     constraints: tuple[Balance | Bounds | Rule, ...]
 
     def __init__(self, objective: Any, *constraints: Balance | Bounds | Rule) -> None:
-        object.__setattr__(self, "objective", as_objective(objective))
         parts: list[Any] = []
         for part in constraints:
             if not isinstance(part, Balance | Bounds | Rule):
@@ -68,32 +89,47 @@ class Design(ProgramScheme):
             if part.name and part.name in [other.name for other in parts]:
                 if part.name != getattr(type(part), "name", None):
                     raise InputError(f"Two parts of the design are named {part.name!r}. Rename one.")
-                part = replace(part, name=f"{part.name}_{1 + sum(type(other) is type(part) for other in parts)}")  # type: ignore[type-var]
+                part = part._with(name=f"{part.name}_{1 + sum(type(other) is type(part) for other in parts)}")
             parts.append(part)
-        object.__setattr__(self, "constraints", tuple(parts))
+        self._set(objective=as_objective(objective), constraints=tuple(parts))
 
     def __repr__(self) -> str:
         return f"Design({', '.join(map(repr, [self.objective, *self.constraints]))})"
+
+    def _with(self, **values: Any) -> Self:
+        return type(self)(values.get("objective", self.objective), *values.get("constraints", self.constraints))
 
     @property
     def label(self) -> str:
         return repr(self)
 
+    def design(self) -> "Design":
+        return self
+
     @property
-    def _balances(self) -> list[Balance]:
+    def compiler(self) -> Compiler:
+        return Compiler(self.objective, self.constraints)
+
+    @property
+    def balances(self) -> list[Balance]:
         return [part for part in self.constraints if isinstance(part, Balance)]
 
     def _changed(self, change: Callable[[Any], Any], *more: Any) -> Self:
-        return type(self)(self.objective, *map(change, self.constraints), *more)
+        return self._with(constraints=(*map(change, self.constraints), *more))
+
+    def check(self, study: Study) -> None:
+        reasons = [part.objection(study) for _, part in self.objective.pieces if isinstance(part, Distance)]
+        if reason := needs_fixed_target(study) or next(filter(None, reasons or [self.objection(study)]), None):
+            self.refuse(study, reason)
+        plain = all(isinstance(part, Balance) and part.within is None for part in self.constraints)
+        if study.patterns and not (plain and len(self.objective.pieces) == 1):
+            self.refuse(study, "takes nothing but Balance with several patterns of missing outcomes")
 
     def settle(self, study: Study, solver: Solver) -> Scheme:
-        if not self._balances:
-            warn("The design has no Balance part, so it balances nothing. Add bw.Balance() for the study's terms.")
-        taken = [part.name for part in self.constraints if not isinstance(part, Balance)]
-        if clash := [name for name in taken if name in study.layout.names or name in study.layout.variables]:
-            raise InputError(f"{listing(clash)} names both a term and a constraint. Give the constraint another name.")
-        if all(part.delta != "auto" for part in self._balances):
+        if all(part.delta != "auto" for part in self.balances):
             return self
+        if any(part.delta == "auto" and part.scale in ("raw", "relative") for part in self.balances):
+            raise InputError('delta="auto" tries fractions of a standard deviation, so it cannot go with that `scale`.')
 
         def at(delta: float) -> Design:
             return self._changed(
@@ -102,48 +138,34 @@ class Design(ProgramScheme):
 
         return at(best_delta(at, study, solver))
 
-    def prepare(self, study: Study) -> Study:
-        for part in self._balances:
-            study = study.extended(study.expand(part.formula), part.prefix)
-        return study
-
-    def programs(self, study: Study) -> list[Program]:
-        delta = np.full(len(study.layout), math.inf)
-        for part in self._balances:
-            names, _, deltas = _deltas(part, study)
-            at = study.layout.positions(part.prefix + name for name in names)
-            delta[at] = np.minimum(delta[at], deltas)
-        bounds = tuple(part for part in self.constraints if isinstance(part, Bounds))
-        rules = tuple(part for part in self.constraints if isinstance(part, Rule))
-        return [Program(group, self.objective, delta, bounds, rules) for group in study.groups]
+    def review(self, solutions: Sequence[Solution]) -> None:
+        reached = any(g.placeholders for answer in answers(solutions) for g in answer.problem.script.unknowns)
+        if not self.balances and not reached:
+            warn("The design has no Balance part, so it balances nothing. Add bw.Balance() for the study's terms.")
 
     def with_delta(self, study: Study, delta: float, terms: Sequence[str] | None = None) -> Self:
-        own = [part for part in self._balances if part.formula is None]
-        own = own or [part for part in self._balances if not part.name]
+        own = [part for part in self.balances if part.formula is None]
+        own = own or [part for part in self.balances if not part.name]
         if terms is None and not own:
             raise InputError(
                 "The design has no Balance() for the study's terms. Add one, or name what to move in `terms`."
             )
         known: set[str] = set()
-        wanted = {spelling for name in terms or () for spelling in (name, _without_c(name))}
+        wanted = {spelling for name in terms or () for spelling in (name, without_c(name))}
 
         def change(part: Any) -> Any:
             if not isinstance(part, Balance) or (terms is None and part not in own):
                 return part
             if terms is None and not isinstance(part.delta, dict):
                 return replace(part, delta=delta)
-            names, variables, deltas = _deltas(part, study)
-            keys = [
-                {part.prefix + name, part.prefix + variable, part.name or ""}
-                for name, variable in zip(names, variables, strict=True)
-            ]
-            known.update(*keys)
-            moved = np.isfinite(deltas) if terms is None else np.array([bool(key & wanted) for key in keys])
-            chosen = dict(zip(names, np.where(moved, delta, deltas).tolist(), strict=True))
-            return replace(part, delta=_shortened(chosen, variables))
+            keys, deltas = part.keys(study), part.deltas(study)
+            spellings = [{part.name or "", *(part.prefix + name for name in names)} for names in keys]
+            known.update(*spellings)
+            moved = np.isfinite(deltas) if terms is None else np.array([bool(names & wanted) for names in spellings])
+            return replace(part, delta=_shortened(keys, np.where(moved, delta, deltas).tolist()))
 
         design = self._changed(change)
-        if unknown := [name for name in terms or () if not {name, _without_c(name)} & known]:
+        if unknown := [name for name in terms or () if not {name, without_c(name)} & known]:
             raise InputError(
                 f"`terms` names {unknown[0]!r}, which is not balanced. "
                 f"{suggestion(unknown[0], sorted(known - {''}), 'terms')}"
@@ -156,40 +178,13 @@ class Design(ProgramScheme):
         return self._changed(lambda part: replace(part, upper=cap) if part is first else part, *added)
 
 
-def _deltas(part: Balance, study: Study) -> tuple[list[str], list[str], np.ndarray]:
-    """A part's terms, their variables and their δ. A term's own key comes before its variable's."""
-    names, variables = study.names(part.formula)
-    if not isinstance(part.delta, dict):
-        return names, variables, np.full(len(names), part.delta, dtype=float)
-    known = {*names, *variables, "*"}
-    given = {}
-    for key, value in part.delta.items():
-        plain = key.removeprefix(part.prefix)
-        plain = plain if plain in known else _without_c(plain)
-        if plain not in known:
-            advice = suggestion(key, dict.fromkeys([*variables, *names]), "variables and terms")
-            raise InputError(f"`delta` has the key {key!r}, which is no variable or term. {advice}")
-        given[plain] = value
-    rest = given.get("*", 0.0)
-    return (
-        names,
-        variables,
-        np.array([given.get(n, given.get(v, rest)) for n, v in zip(names, variables, strict=True)]),
-    )
-
-
-def _without_c(name: str) -> str:
-    """A variable as the tables name it, from how a formula writes it."""
-    return re.sub(r"\bC\(([^()]*)\)", r"\1", str(name))
-
-
-def _shortened(deltas: dict[str, float], variables: list[str]) -> Delta:
+def _shortened(keys: list[tuple[str, ...]], deltas: list[float]) -> Delta:
     """δ by term, written by variable or as one number where that says the same."""
-    if len(set(deltas.values())) == 1:
-        return next(iter(deltas.values()))
+    if len(set(deltas)) == 1:
+        return deltas[0]
     by_variable: dict[str, dict[str, float]] = {}
-    for (name, delta), variable in zip(deltas.items(), variables, strict=True):
-        by_variable.setdefault(variable, {})[name] = delta
+    for names, delta in zip(keys, deltas, strict=True):
+        by_variable.setdefault(names[-1], {})[names[0]] = delta
     short: dict[str, float] = {}
     for variable, terms in by_variable.items():
         short |= {variable: next(iter(terms.values()))} if len(set(terms.values())) == 1 else terms
@@ -202,10 +197,10 @@ class Preset(ProgramScheme):
     delta: Delta
     negative: ClassVar[bool] = False
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "delta", checked_delta(self.delta))
+    def _check(self) -> None:
+        self._set(delta=checked_delta(self.delta))
         if self.limits and not isinstance(bounds := getattr(self, "bounds", None), Bounds | tuple):
-            object.__setattr__(self, "bounds", tuple(np.asarray(bounds).tolist()))
+            self._set(bounds=tuple(np.asarray(bounds).tolist()))
         if self.limits and self.limits[0].lower < 0 and not self.negative:
             raise InputError(f"{type(self).__name__} has no negative weights. Use a lower bound of 0 or more, or GREG.")
 
@@ -214,22 +209,13 @@ class Preset(ProgramScheme):
         bounds = as_bounds(getattr(self, "bounds", None), -math.inf if self.negative else 0)
         return [] if bounds is None else [bounds]
 
-    def design(self) -> Design:
-        raise NotImplementedError
-
-    def programs(self, study: Study) -> list[Program]:
-        return self.design().programs(study)
-
-    def _with(self, **fields: Any) -> Self:
-        return replace(self, **fields)  # type: ignore[type-var]
-
     def settle(self, study: Study, solver: Solver) -> Scheme:
         if self.delta != "auto":
             return self
         return self._with(delta=best_delta(lambda delta: self._with(delta=delta), study, solver))
 
     def with_delta(self, study: Study, delta: float, terms: Sequence[str] | None = None) -> Self:
-        return self._with(delta=self.design().with_delta(study, delta, terms)._balances[0].delta)
+        return self._with(delta=self.design().with_delta(study, delta, terms).balances[0].delta)
 
     def with_cap(self, cap: float) -> Self:
         if not hasattr(self, "bounds"):

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from balweights.model import distances
-from balweights.model.constraints import Balance, Delta
+from balweights.model.balance import Balance
+from balweights.model.numbers import Delta
 from balweights.schemes.design import Design, Preset
 
 

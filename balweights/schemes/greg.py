@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from balweights.model.constraints import Balance, Bounds, Delta
+from balweights.model.balance import Balance
+from balweights.model.constraints import Bounds
 from balweights.model.distances import ChiSquare
+from balweights.model.numbers import Delta
 from balweights.schemes.design import Design, Preset
 
 

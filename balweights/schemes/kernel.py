@@ -18,9 +18,9 @@ def bias_bounds(solutions: Sequence[Solution]) -> np.ndarray:
     K is formed a block at a time. On many rows it is approximated through evenly spaced landmarks (Nyström).
     """
     group = solutions[0].group
-    study, parts = group.study, group.parts
-    index, matrix, sums = study.index(parts), study.block(parts).matrix, group.pooled(parts)
-    target = np.where(np.isin(study.part[index], group.target_parts), study.base[index], 0)
+    study, parts = group.study, group.role.parts
+    index, matrix, sums = study.index(parts), study.block(parts).matrix, group.sums(parts)
+    target = np.where(np.isin(study.part[index], group.role.target.parts), study.base[index], 0)
     u = np.tile(-target / target.sum(), (len(solutions), 1))
     u[:, study.part[index] == group.role.part] += [s.weights / s.weights.sum() for s in solutions]
     varying = np.flatnonzero(sums.sd > 0)

@@ -8,15 +8,16 @@ import numpy as np
 
 from balweights.errors import InputError
 from balweights.model.propensity import Model
-from balweights.schemes.scheme import Scheme, needs_target_rows
+from balweights.schemes.scheme import ModelScheme
 from balweights.solvers import models
 from balweights.solvers.choice import Solver
 from balweights.solvers.solution import Solution
-from balweights.studies.study import Study
+from balweights.stored import Record
+from balweights.studies.group import Group
 
 
 @dataclass(frozen=True)
-class Logistic(Scheme):
+class Logistic(ModelScheme):
     """Weights 1/π from the maximum-likelihood fit: odds for an ATT, and the other arm's probability for an ATO.
 
     The weights are not renormalised. With more than two arms, each is fitted against the rest.
@@ -29,24 +30,20 @@ class Logistic(Scheme):
     trim: float | None = None
     min_probability: float = 0
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         trim, least = self.trim, self.min_probability
         if trim is not None and not (isinstance(trim, Real) and (0.5 <= trim <= 1 or 50 <= trim <= 100)):
             raise InputError(f"`trim` is the upper percentile at which to cap, such as 0.95 or 95, not {trim!r}.")
         if not (isinstance(least, Real) and 0 <= least < 1):
             raise InputError(f"`min_probability` must be at least 0 and below 1, not {least!r}.")
 
-    @classmethod
-    def objection(cls, study: Study) -> str | None:
-        return needs_target_rows(study)
+    def model(self, group: Group, record: Record) -> Model:
+        return Model(group)
 
-    def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
-        solutions: list[Solution] = []
-        for group, start in zip(study.groups, starts, strict=True):
-            model = Model(group)
-            beta = most_likely(model, start, solver)
-            solutions.append(models.solved(model, beta, [], solver, self._cap(model, beta)))
-        return solutions
+    def solve_group(self, group: Group, solver: Solver, start: Any) -> Solution:
+        model = Model(group)
+        beta = most_likely(model, start, solver)
+        return models.solved(model, beta, [], solver, self._cap(model, beta))
 
     def _cap(self, model: Model, beta: np.ndarray) -> float:
         cap = np.inf

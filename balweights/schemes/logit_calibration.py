@@ -1,15 +1,14 @@
 """Calibration with the logit distance."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from balweights.errors import InputError
-from balweights.model.constraints import Balance, Delta
+from balweights.model.balance import Balance
 from balweights.model.distances import Logit
-from balweights.model.program import Program
+from balweights.model.numbers import Delta
 from balweights.schemes.design import Design, Preset
-from balweights.studies.study import Study
 
 
 @dataclass(frozen=True)
@@ -23,8 +22,8 @@ class LogitCalibration(Preset):
     bounds: Any
     delta: Delta = 0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _check(self) -> None:
+        super()._check()
         if not self.limits or math.isinf(self.limits[0].upper) or self.limits[0].relative_to == "absolute":
             raise InputError(
                 "LogitCalibration needs finite bounds on the ratio to the base weights, such as (0.5, 2). For "
@@ -33,12 +32,4 @@ class LogitCalibration(Preset):
 
     def design(self) -> Design:
         (bounds,) = self.limits
-        return Design(Logit(bounds.lower, bounds.upper), Balance(delta=self.delta), bounds)
-
-    def programs(self, study: Study) -> list[Program]:
-        (bounds,), programs = self.limits, super().programs(study)
-        ratios = [p.group.base_sum / p.group.total if bounds.relative_to == "base" else 1 for p in programs]
-        return [
-            replace(program, objective=Logit(bounds.lower * ratio, bounds.upper * ratio))
-            for program, ratio in zip(programs, ratios, strict=True)
-        ]
+        return Design(Logit(bounds.lower, bounds.upper, bounds.relative_to), Balance(delta=self.delta), bounds)

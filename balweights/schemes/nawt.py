@@ -7,15 +7,16 @@ import numpy as np
 
 from balweights.data import values
 from balweights.errors import InputError, SolverError, choose, warn
-from balweights.model.constraints import nonnegative
 from balweights.model.navigated import Navigated, Overidentified
+from balweights.model.numbers import nonnegative
 from balweights.model.propensity import Model
 from balweights.schemes.logistic import most_likely
-from balweights.schemes.scheme import Scheme, needs_target_rows
+from balweights.schemes.scheme import ModelScheme, Scheme
 from balweights.solvers import models
 from balweights.solvers.choice import Solver
 from balweights.solvers.solution import Solution
 from balweights.solvers.surrogates import DivergenceError
+from balweights.stored import Record
 from balweights.studies.group import Group
 from balweights.studies.study import Study
 
@@ -23,7 +24,7 @@ GRID = tuple(step / 2 for step in range(11))
 
 
 @dataclass(frozen=True)
-class NAWT(Scheme):
+class NAWT(ModelScheme):
     """A logistic model whose score stresses the rows that the estimand depends on most (Katsumata).
 
     It solves Σ d (R − π) q^α x = 0 by reweighted logistic regressions, from the maximum-likelihood fit. The
@@ -41,9 +42,9 @@ class NAWT(Scheme):
     combined: bool = False
     gmm: bool = False
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         if isinstance(self.alpha, str):
-            object.__setattr__(self, "alpha", choose("`alpha`, if it is text,", self.alpha, ["auto"]))
+            self._set(alpha=choose("`alpha`, if it is text,", self.alpha, ["auto"]))
         else:
             nonnegative(self.alpha, "`alpha`")
         if (self.alpha == "auto") != (self.outcome is not None):
@@ -53,15 +54,11 @@ class NAWT(Scheme):
         if self.alpha == "auto" and self.gmm:
             raise InputError('alpha="auto" needs a linearised variance, which `gmm` lacks. Tune α without it first.')
 
-    @classmethod
-    def objection(cls, study: Study) -> str | None:
-        return needs_target_rows(study)
-
     def check(self, study: Study) -> None:
         super().check(study)
         if self.combined and (study.estimand != "ATE" or len(study.arms) > 2):
             self.refuse(study, "with `combined` is for the ATE of two arms")
-        if study.estimand == "ATO" and (self.gmm or self.alpha == "auto"):
+        if not study.target.fixed and (self.gmm or self.alpha == "auto"):
             self.refuse(study, 'takes no `gmm` or alpha="auto" for an ATO')
 
     def settle(self, study: Study, solver: Solver) -> Scheme:
@@ -78,11 +75,18 @@ class NAWT(Scheme):
             variances[alpha] = _variance(solutions, self.outcome)
         return replace(self, alpha=min(variances, key=variances.__getitem__, default=0), outcome=None)
 
-    def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
-        return [self._solve(group, solver, start) for group, start in zip(study.groups, starts, strict=True)]
+    def model(self, group: Group, record: Record) -> Model:
+        navigated = Navigated(group, self.alpha if group.role.target.fixed else 0, self.combined)
+        return (
+            Overidentified(group, navigated, record["first"])
+            if self.gmm
+            else navigated
+            if navigated.alpha
+            else Model(group)
+        )
 
-    def _solve(self, group: Group, solver: Solver, start: Any) -> Solution:
-        alpha = 0 if group.study.estimand == "ATO" else self.alpha
+    def solve_group(self, group: Group, solver: Solver, start: Any) -> Solution:
+        alpha = self.alpha if group.role.target.fixed else 0
         model: Model = Model(group)
         beta = most_likely(model, start, solver) if start is None or not alpha else start.theta
         losses: list[float] = []
@@ -115,14 +119,17 @@ def _warn_if_unstable(model: Navigated, beta: np.ndarray) -> None:
         )
 
 
-def _variance(solutions: list[Solution], outcome: Any) -> float:
+def _variance(solutions: list[Any], outcome: Any) -> float:
     """The variance of the Hájek mean, or of the contrasts among the arms, with the rows taken as independent."""
     study = solutions[0].group.study
     y = study.column(outcome, "outcome")
     advice, scores = "The outcome that tunes α is needed for every weighted row.", []
     for solution in solutions:
         own, weights = values.finite(y.iloc[solution.group.index], advice), solution.weights
-        scores.append(study.base * solution.pullback((own - own @ weights / weights.sum()) / weights.sum()))
+        u, derivatives = np.zeros((2, len(study.base)))
+        u[solution.group.index] = (own - own @ weights / weights.sum()) / weights.sum()
+        solution.pullback(u, derivatives)
+        scores.append(study.base * derivatives)
     for part in study.kept:
         index, score = study.index((part,)), np.zeros(len(study.base))
         own, share = values.finite(y.iloc[index], advice), study.base[index] / study.base[index].sum()

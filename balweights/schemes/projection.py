@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from balweights.model.constraints import Balance, Delta
+from balweights.model.balance import Balance
 from balweights.model.distances import Projection
-from balweights.model.program import Program
+from balweights.model.numbers import Delta
 from balweights.schemes.design import Design, Preset
 from balweights.schemes.scad import selected
 from balweights.schemes.scheme import Scheme, needs_fixed_target
@@ -33,15 +33,7 @@ class InformationProjection(Preset):
 
     @classmethod
     def objection(cls, study: Study) -> str | None:
-        if reason := needs_fixed_target(study):
-            return reason
-        for group in study.groups:
-            if group.role.inclusive and group.total <= group.base_sum * (1 + 1e-9):
-                return (
-                    f"raises every weight, so it needs a target total ({group.total:g}) above the base weights' "
-                    f"sum ({group.base_sum:g}); give the population's `size`"
-                )
-        return None
+        return needs_fixed_target(study) or Projection().objection(study)
 
     def check(self, study: Study) -> None:
         super().check(study)
@@ -54,14 +46,8 @@ class InformationProjection(Preset):
         dropped = dict.fromkeys(set(study.layout.names[1:]) - selected(study, self.select, solver), math.inf)
         plain = replace(self, select=None).settle(study, solver)
         assert isinstance(plain, InformationProjection)
-        deltas = dict(zip(study.layout.names[1:], plain.programs(study)[0].delta[1:].tolist(), strict=True))
+        deltas = dict(zip(study.layout.names[1:], plain.design().balances[0].deltas(study).tolist(), strict=True))
         return replace(plain, delta=deltas | dropped)
 
     def design(self) -> Design:
-        return Design(Projection(0), Balance(delta=self.delta), *self.limits)
-
-    def programs(self, study: Study) -> list[Program]:
-        return [
-            replace(p, objective=Projection(p.group.base_sum / p.group.total)) if p.group.role.inclusive else p
-            for p in super().programs(study)
-        ]
+        return Design(Projection(), Balance(delta=self.delta), *self.limits)

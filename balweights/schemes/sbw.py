@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from balweights.model.constraints import Balance, Delta
+from balweights.model.balance import Balance
 from balweights.model.distances import ChiSquare
+from balweights.model.numbers import Delta
 from balweights.schemes.design import Design, Preset
 
 

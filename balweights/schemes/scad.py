@@ -47,7 +47,9 @@ def selected(study: Study, outcome: str, solver: Solver) -> set[str]:
         y = y - share @ y
         rows = block.having(base=share, outcome=y / (np.sqrt(share @ y**2) or 1))
         scale = np.where(
-            group.seen, group.scale if study.scale != "raw" else np.where(group.own.sd > 0, group.own.sd, 1), 0
+            group.seen,
+            group.scale if study.scale in ("target", "sample") else np.where(group.own.sd > 0, group.own.sd, 1),
+            0,
         )
         largest = np.max(np.abs(block.matrix.sums(share * rows["outcome"]))[1:] / scale[1:])
         best, least = np.zeros(len(scale)), 0.0

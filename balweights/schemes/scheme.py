@@ -1,20 +1,29 @@
 """What every scheme provides."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
 from balweights.errors import InputError
+from balweights.model.distances import ONLY_PROJECTION
+from balweights.model.numbers import Parametrised, is_expression
+from balweights.model.propensity import Model
 from balweights.solvers.choice import Solver
+from balweights.solvers.models import ModelSolution
+from balweights.solvers.sensitivity import NotLinear, Sensitivity
 from balweights.solvers.solution import Solution
+from balweights.stored import Record
+from balweights.studies.group import Group
 from balweights.studies.study import Study
 
 
 def changed(part: Any) -> dict[str, Any]:
     """The arguments of a scheme or a constraint that do not have their defaults."""
-    return {field.name: value for field in fields(part) if (value := getattr(part, field.name)) != field.default}
+    values = ((field, getattr(part, field.name)) for field in fields(part))
+    return {field.name: value for field, value in values if is_expression(value) or value != field.default}
 
 
-class Scheme:
+class Scheme(Parametrised):
     """What good weights are."""
 
     @property
@@ -31,13 +40,24 @@ class Scheme:
         """The scheme with every value that it tunes chosen. Replicates keep those."""
         return self
 
-    def prepare(self, study: Study) -> Study:
-        """The study with any terms that the scheme adds."""
-        return study
-
     def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
         """A solution for each group. `starts` has for each a nearby solution's point, or None."""
         raise NotImplementedError
+
+    def restore(self, study: Study, solver: Solver, records: list[Record]) -> list[Solution]:
+        """The solutions that were pickled as these records."""
+        raise NotImplementedError
+
+    def sensitivities(self, solutions: Sequence[Solution]) -> list[Sensitivity]:
+        """How the solutions' weights move with the base weights. Raises `NotLinear` if that is not known."""
+        raise NotImplementedError
+
+    def posed(self, solutions: Sequence[Solution]) -> list[Any]:
+        """The parts of `fit.problem`."""
+        raise NotImplementedError
+
+    def review(self, solutions: Sequence[Solution]) -> None:
+        """Warn of anything about a finished fit that the user should act on."""
 
     def check(self, study: Study) -> None:
         if reason := self.objection(study):
@@ -50,19 +70,55 @@ class Scheme:
         raise InputError(f"{type(self).__name__} {reason}. These schemes would work: {', '.join(others)}.")
 
 
-def only_projection(study: Study) -> str | None:
-    return "cannot weight toward several patterns of missing outcomes" if study.patterns else None
+class ModelScheme(Scheme):
+    """A scheme that fits a propensity model for each group."""
+
+    @classmethod
+    def objection(cls, study: Study) -> str | None:
+        if not study.target.has_rows:
+            return "fits a model to the target's rows, and known figures have none"
+        if not study.in_memory:
+            return "needs the rows in memory, and the data is a Dask frame"
+        return ONLY_PROJECTION if study.patterns else None
+
+    def program(self, study: Study) -> Scheme | None:
+        """The weighting program that it comes to for this study, if it does."""
+        return None
+
+    def model(self, group: Group, record: Record) -> Model:
+        """The model that a group's pickled solution was fitted by."""
+        raise NotImplementedError
+
+    def solve_group(self, group: Group, solver: Solver, start: Any) -> Solution:
+        raise NotImplementedError
+
+    def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
+        if (program := self.program(study)) is not None:
+            return program.solve(study, solver, starts)
+        return [self.solve_group(group, solver, start) for group, start in zip(study.groups, starts, strict=True)]
+
+    def restore(self, study: Study, solver: Solver, records: list[Record]) -> list[Solution]:
+        if (program := self.program(study)) is not None:
+            return program.restore(study, solver, records)
+        pairs = zip(study.groups, records, strict=True)
+        return [ModelSolution.restored(self.model(group, record), record) for group, record in pairs]
+
+    def sensitivities(self, solutions: Sequence[Solution]) -> list[Sensitivity]:
+        if (program := self.program(solutions[0].group.study)) is not None:
+            return program.sensitivities(solutions)
+        fitted = [solution for solution in solutions if isinstance(solution, ModelSolution)]
+        if not all(solution.model.linearises for solution in fitted):
+            raise NotLinear
+        return list(fitted)
+
+    def posed(self, solutions: Sequence[Solution]) -> list[Any]:
+        from balweights.solvers.posed import PosedSmooth
+
+        if (program := self.program(solutions[0].group.study)) is not None:
+            return program.posed(solutions)
+        fitted = (solution for solution in solutions if isinstance(solution, ModelSolution))
+        return [PosedSmooth(each.model.surrogate(each.point.theta), each.point.theta) for each in fitted]
 
 
 def needs_fixed_target(study: Study) -> str | None:
-    if study.estimand == "ATO":
-        return "needs a fixed target, and the ATO's target comes from a propensity model"
-    return None
-
-
-def needs_target_rows(study: Study) -> str | None:
-    if study.known is not None:
-        return "fits a model to the target's rows, and known figures have none"
-    if not study.in_memory:
-        return "needs the rows in memory, and the data is a Dask frame"
-    return only_projection(study)
+    return None if study.target.fixed else "needs a fixed target, and the ATO's target comes from a propensity model"

@@ -9,14 +9,17 @@ import numpy as np
 
 from balweights.data.rows import Rows
 from balweights.errors import InfeasibleError, InputError
+from balweights.model.numbers import frozen
 from balweights.schemes.scheme import Scheme
 from balweights.solvers.choice import Solver
-from balweights.solvers.solution import Solution
+from balweights.solvers.sensitivity import NotLinear, Sensitivity
+from balweights.solvers.solution import Solution, stored_point
+from balweights.stored import Record, Stored
 from balweights.studies.study import Study
 
 
-def checked(study: Any, scheme: Any) -> Study:
-    """The study with any terms that the scheme adds, once the two are known to go together."""
+def checked(study: Any, scheme: Any) -> Scheme:
+    """The scheme with its Parameters read, once it is known to go with the study."""
     if not isinstance(study, Study):
         raise InputError(
             "The first argument must be a study from bw.nonresponse, bw.population or bw.treatment, "
@@ -26,40 +29,56 @@ def checked(study: Any, scheme: Any) -> Study:
         raise InputError(
             f"The scheme must be one such as bw.SBW() or bw.Design(...), with its brackets, not {scheme!r}."
         )
+    scheme = frozen(scheme)
     scheme.check(study)
-    return scheme.prepare(study)
+    return scheme
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Step(Stored):
+    """A step that was pickled has `records`, and makes its solutions from those when they are first needed."""
+
     study: Study
     scheme: Scheme
     solver: Solver
-    solutions: list[Solution]
+    found: list[Solution] | None = None
+    records: list[Record] | None = None
     replicates: dict[Any, Any] = field(default_factory=dict)  # those that estimates have asked for by name
+    said: set[str] = field(default_factory=set)  # the warnings that its estimates have given, as each is given once
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"replicates": {}}
+    def _record(self) -> Record:
+        solutions = self.records or [solution.record() for solution in self.solutions]
+        solver = self.solver.name, self.solver.options
+        return {"study": self.study, "scheme": self.scheme, "solver": solver, "solutions": solutions}
+
+    @classmethod
+    def _restored(cls, record: Record) -> "Step":
+        return cls(record["study"], record["scheme"], Solver(*record["solver"]), records=record["solutions"])
 
     @classmethod
     def solved(cls, study: Study, scheme: Scheme, solver: Solver, starts: list[Any] | None = None) -> "Step":
         return cls(study, scheme, solver, scheme.solve(study, solver, starts or [None] * len(study.roles)))
 
+    @cached_property
+    def solutions(self) -> list[Solution]:
+        return self.found or self.scheme.restore(self.study, replace(self.solver, explain=False), self.records or [])
+
     @property
     def points(self) -> list[Any]:
-        return [solution.point for solution in self.solutions]
+        return [*map(stored_point, self.records)] if self.records else [solution.point for solution in self.solutions]
 
     @cached_property
     def weights(self) -> np.ndarray:
         """One for each of the study's units."""
         study = self.study
-        if len(self.solutions[0].weights) == len(study.base):
-            return self.solutions[0].weights
+        each = [r["weights"] for r in self.records] if self.records else [s.weights for s in self.solutions]
+        if len(each[0]) == len(study.base):
+            return each[0]
         weights = np.zeros(len(study.base))
         if study.kept:
             weights[study.index(study.kept)] = study.base[study.index(study.kept)]
-        for solution in self.solutions:
-            weights[solution.group.index] += solution.weights
+        for role, own in zip(study.roles, each, strict=True):
+            weights[study.index((role.part,))] += own
         return weights
 
     def weighted(self) -> Iterator[tuple[str, Rows, float]]:
@@ -77,19 +96,27 @@ class Step:
         previous = self.study.previous
         return [*(previous.chain if isinstance(previous, Step) else ()), self]
 
+    @cached_property
+    def sensitivities(self) -> list[Sensitivity] | None:
+        """How the weights move with the base weights. None if only refitting them shows that."""
+        try:
+            return self.scheme.sensitivities(self.solutions)
+        except NotLinear:
+            return None
+
     def pullback(self, u: np.ndarray) -> np.ndarray:
         """An estimate's derivatives in the units' base weights, from its derivatives `u` in their weights."""
+        assert self.sensitivities is not None
         out = np.where(np.isin(self.study.part, self.study.kept), u, 0.0)
-        for solution in self.solutions:
-            out += solution.pullback(u[solution.group.index])
+        for sensitivity in self.sensitivities:
+            sensitivity.pullback(u, out)
         return out
 
     def refitted(self, base: np.ndarray, copies: np.ndarray) -> "Step":
         """The step on other base weights, from this one's solution and with what was tuned kept."""
         study = self.study.reweighted(base, copies)
         for role in study.roles:
-            needed = [(role.part,)] + [role.others] * (not role.inclusive)
-            if not all(len(study.index(parts)) for parts in needed):
+            if not len(study.index((role.part,))) or not len(study.index(role.target.parts)):
                 raise InfeasibleError(f"No rows are left in the group {role.name!r} or in its target.")
         self.scheme.check(study)
         return Step.solved(study, self.scheme, replace(self.solver, explain=False), self.points)

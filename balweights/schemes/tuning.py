@@ -17,8 +17,10 @@ RESAMPLES = 200
 
 def best_delta(scheme_at: Callable[[float], Any], study: Study, solver: Solver) -> float:
     """The grid value whose weights leave the least mean imbalance over bootstrap resamples of the rows."""
-    if study.scale == "raw":
-        raise InputError('delta="auto" tries fractions of a standard deviation, so it cannot go with scale="raw".')
+    if study.scale in ("raw", "relative"):
+        raise InputError(
+            f'delta="auto" tries fractions of a standard deviation, so it cannot go with scale="{study.scale}".'
+        )
     study.require_memory('delta="auto"')
     fits: list[list[Solution]] = []
     for delta in GRID:
@@ -33,9 +35,10 @@ def best_delta(scheme_at: Callable[[float], Any], study: Study, solver: Solver) 
     for solutions in zip(*fits, strict=True):
         group = solutions[0].group
         matrix, rows = group.block.matrix, len(group.block)
+        shown = solutions[0].limits.shown
         for _ in range(RESAMPLES):
             counts = np.bincount(random.integers(rows, size=rows), minlength=rows)
             sums = np.array([matrix.sums(counts * solution.weights) for solution in solutions])
             if (sums[:, 0] > 0).all():
-                imbalance += (np.abs(sums / sums[:, :1] - group.target) / group.scale)[:, group.seen].mean(axis=1)
+                imbalance += (np.abs(sums / sums[:, :1] - group.target) / group.scale)[:, shown].mean(axis=1)
     return GRID[int(np.argmin(imbalance))]

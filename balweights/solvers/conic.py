@@ -1,22 +1,33 @@
-"""cvxpy's solvers at tolerances of our own, and Newton's method as one more way to solve a posed problem."""
+"""Solving a whole problem by a conic solver, at tolerances of our own."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
+from cvxpy.constraints import Inequality
 
-from balweights.errors import InputError, SolverError
-from balweights.model.posing import PosedProgram, unpack
-from balweights.solvers import newton
+from balweights.data.rows import Block
+from balweights.errors import InputError
+from balweights.model.constraints import LOWER, UPPER
+from balweights.model.posing import Whole
+from balweights.model.problem import Problem
+from balweights.model.scaling import Scaled
+from balweights.model.smooth import Joint
+from balweights.model.trees import assign
+from balweights.solvers import cone_program, dual
+from balweights.solvers.answer import Answer, is_tight
+from balweights.solvers.certificate import Claim, certify, measured
 from balweights.solvers.choice import Solver
-from balweights.solvers.solution import Solution
+from balweights.solvers.cone_program import Compiled
+from balweights.solvers.newton import NoStep, Point
+from balweights.solvers.small import SmallProblem
 
-
-def _clarabel(tol: float, **more: Any) -> dict[str, Any]:
-    return {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol, "tol_ktratio": 1e-9, "max_iter": 300, **more}
+# The weights' error is about the square root of the gap, so one that merely passes is worth another try.
+GOOD_ENOUGH = 1e-10
+AT_BOUND, PRESSED = 1e-9, 1e-6  # A ratio this near a bound, with a multiplier this large, is put on it.
 
 
 def _ecos(tol: float) -> dict[str, Any]:
@@ -27,23 +38,17 @@ def _osqp(tol: float) -> dict[str, Any]:
     return {"eps_abs": tol, "eps_rel": tol, "eps_prim_inf": 1e-9, "max_iter": 100_000, "polishing": True}
 
 
-# The solvers' defaults leave weights wrong in the third digit. Tight settings can stall, so others follow.
 SETTINGS = {
-    "clarabel": [
-        _clarabel(1e-13),
-        _clarabel(1e-12, max_step_fraction=0.8, static_regularization_constant=1e-11),
-        _clarabel(1e-10, equilibrate_enable=False, max_step_fraction=0.9),
-        _clarabel(1e-9),
-    ],
-    "ecos": [_ecos(1e-12), _ecos(1e-10), _ecos(1e-9)],
-    "osqp": [_osqp(1e-11), _osqp(1e-9)],
-    "scs": [{"eps_abs": 1e-10, "eps_rel": 1e-10}],
+    "clarabel": cone_program.SETTINGS,
+    "ecos": (_ecos(1e-12), _ecos(1e-10), _ecos(1e-9)),
+    "osqp": (_osqp(1e-11), _osqp(1e-9)),
+    "scs": ({"eps_abs": 1e-10, "eps_rel": 1e-10},),
 }
 BAD_OPTION = (TypeError, ValueError, AttributeError, OverflowError)
 
 
 def attempts(problem: Any, solver: Solver) -> Iterator[None]:
-    """Solve with one setting after another, and pause after each that gives an answer."""
+    """Solve through cvxpy with one setting after another, and pause after each that gives an answer."""
     name = solver.name.upper()
     try:
         problem.get_problem_data(name)
@@ -70,69 +75,108 @@ def attempts(problem: Any, solver: Solver) -> Iterator[None]:
             yield
 
 
-def optimum(problem: Any) -> float | None:
-    """The least value of a helper problem, or None if Clarabel finds none."""
-    for _ in attempts(problem, Solver("clarabel")):
-        if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return float(problem.solution.opt_val)
-    return None
+def solve(problem: Problem, solver: Solver) -> Answer | None:
+    """The best answer that the solver gives, certified or not."""
+    whole, best = Whole(problem), None
+    for values, bound in _solutions(whole, solver):
+        answer = replace(_read(problem, whole, values, bound), solver=solver.name)
+        if best is None or answer.certificate.error < best.certificate.error:
+            best = answer
+        if best.certificate.error < GOOD_ENOUGH:
+            break
+    return best
 
 
-def lagrangian_gap(posed: PosedProgram) -> float:
-    """The duality gap of any convex design: how far its Lagrangian can fall from the objective's value.
+def _solutions(whole: Whole, solver: Solver) -> Iterator[tuple[Any, float]]:
+    """cvxpy's `Solution` for each attempt, and a lower bound on the objective where only cones can give one."""
+    posed = cp.Problem(cp.Minimize(whole.objective / whole.size), whole.constraints)
+    if solver.name == "clarabel":
+        yield from _by_clarabel(whole, posed, solver.options)
+        return
+    bound = None
+    for _ in attempts(posed, solver):
+        values = posed.solution
+        if bound is None and whole.problem.conic_only:  # Other solvers do not hand over the cones' multipliers.
+            bound = _best_bound(_by_clarabel(whole, posed, {}), posed.value)
+        yield values, np.nan if bound is None else bound
+    if posed.status == cp.UNBOUNDED:
+        raise _unbounded(whole)
 
-    The Lagrangian is convex, so it is enough to look in a box around the answer.
-    """
-    problem = posed.problem
-    value, solution = float(problem.objective.value), problem.solution
-    limits = [limit.id for limit in posed.limits.values()]
-    priced = [c for c in problem.constraints if isinstance(c, Equality | Inequality) and c.id not in limits]
-    kept = [c for c in problem.constraints if all(c.id != other.id for other in priced)]
-    kept += [cp.abs(v - v.value) <= 1 + np.abs(v.value) for v in problem.variables()]
-    lagrangian = problem.objective.expr + sum(
-        cp.sum(
-            cp.multiply(
-                np.reshape(c.dual_value if isinstance(c, Equality) else np.maximum(c.dual_value, 0), c.shape), c.expr
-            )
+
+def _unbounded(whole: Whole) -> InputError:
+    objective = " + ".join(whole.problem.parts)
+    return InputError(f"The objective {objective} has no least value. Add Bounds, or a distance to it.")
+
+
+def _best_bound(solutions: Iterator[tuple[Any, float]], value: float) -> float:
+    best = -np.inf
+    for _, bound in solutions:
+        if (best := max(best, bound)) > value - GOOD_ENOUGH * (1 + abs(value)):
+            break
+    return best
+
+
+def _by_clarabel(whole: Whole, posed: Any, options: dict[str, Any]) -> Iterator[tuple[Any, float]]:
+    compiled = Compiled(posed, [*whole.ratios, *whole.posing.gaps])
+    for found in compiled.program.attempts(options, compiled.gain):
+        if found.unbounded:
+            raise _unbounded(whole)
+        if found.infeasible:
+            return
+        if np.isfinite(found.size):
+            yield compiled.back(found), compiled.program.lower_bound(found)
+
+
+def _read(problem: Problem, whole: Whole, values: Any, bound: float) -> Answer:
+    """The solver's own weights, checked. Where Newton's method has a dual, that gives the bound and not cvxpy."""
+    read = [_weights(whole, number, values) for number in range(len(problem.programs))]
+    rows, point = [block for block, _ in read], Point(np.concatenate([theta for _, theta in read]))
+    limits, rowwise = whole.posing.limits, {}
+    sizes = {piece: [scaled.size for scaled in limits[piece]] for piece in problem.script.pieces}
+    if problem.conic_only:
+        weighted = [measured(program, block, None) for program, block in zip(problem.programs, rows, strict=True)]
+        rowwise = {piece: [_multipliers(whole, each, values) for each in limits[piece]] for piece in problem.rowwise}
+    else:
+        rows = [Block(block.matrix, {k: v for k, v in block.columns.items() if k != "pressure"}) for block in rows]
+        point = point if problem.separable else _stepped(problem, point)
+        each = zip(problem.programs, rows, problem.slices, strict=True)
+        weighted = [measured(program, block, point.theta[at]) for program, block, at in each]
+        bound = dual.claim_at(problem, weighted, point).bound if problem.separable or point.taken else -np.inf
+    checked = tuple(certify(problem, weighted, Claim(bound, whole.size, values.primal_vars, sizes)))
+    return Answer(problem, point, tuple(rows), checked, "", whole.size, values.primal_vars, rowwise)
+
+
+def _multipliers(whole: Whole, scaled: Scaled, values: Any) -> np.ndarray:
+    """A constraint's multipliers in the user's units, with those of its slack entries at 0."""
+    constraint, found = scaled.constraint, scaled.entries(values.dual_vars[scaled.constraint.id])
+    if isinstance(constraint, Inequality):
+        assign([constraint], values.primal_vars)
+        found = found * is_tight(-np.ravel(constraint.expr.value), found * len(found))
+    return whole.size * found / np.ravel(scaled.size)
+
+
+def _weights(whole: Whole, number: int, values: Any) -> tuple[Block, np.ndarray]:
+    """A program's rows with their weights and the multipliers of their bounds, and its θ."""
+    program, duals = whole.problem.programs[number], values.dual_vars
+    block, (columns, link) = program.full, whole.links[number]
+    assert isinstance(block, Block)
+    theta, pressure = np.zeros(program.width), np.zeros(len(block))
+    theta[columns] = -duals[link.id] / program.unit[columns]
+    for side, limit in whole.boxes[number].items():
+        pressure += side * duals[limit.id] * program.group.base_sum / block["base"]
+    ratio = values.primal_vars[whole.ratios[number].id]
+    for side, end in zip((LOWER, UPPER), program.box(block), strict=True):
+        ratio = np.where((side * (end - ratio) < AT_BOUND) & (side * pressure > PRESSED), end, ratio)
+    return block.having(weight=program.weights(block, ratio), pressure=pressure), theta
+
+
+def _stepped(problem: Problem, point: Point) -> Point:
+    """Multipliers at which the dual's value is known, which is at the end of a step."""
+    _, gradient, hessian = Joint(tuple(program.conjugate for program in problem.programs)).evaluate(point.theta, True)
+    try:
+        taken = SmallProblem(problem, problem.programs[0].multiple).propose(
+            hessian, 0 * gradient, gradient, point.theta
         )
-        for c in priced
-    )
-    least = optimum(cp.Problem(cp.Minimize(lagrangian / (1 + abs(value))), kept))
-    problem.unpack(solution)
-    return np.inf if least is None else abs(value / (1 + abs(value)) - least)
-
-
-def combined(solutions: Sequence[Solution]) -> Any:
-    """The groups' problems as one, solved. Those that Newton's method solved are posed only now."""
-    posed = [solution.posed or solution.pose() for solution in solutions]
-    for solution, part in zip(solutions, posed, strict=True):
-        part.problem._balweights = [(part, solution.point.theta)]
-        if solution.posed is None and solution.solver == "newton":
-            part.problem.solve(method="newton")
-        elif solution.posed is None:
-            next(attempts(part.problem, Solver(solution.solver)), None)
-    problem = sum((part.problem for part in posed[1:]), posed[0].problem)
-    if len(posed) > 1:
-        problem._balweights = [part.problem._balweights[0] for part in posed]
-        unpack(problem, {variable.id: variable.value for variable in problem.variables()}, {})
-    return problem
-
-
-def _solve_by_newton(problem: Any, **options: Any) -> float:
-    if not hasattr(problem, "_balweights"):
-        raise InputError('method="newton" solves only the `problem` of a balweights fit.')
-    primal: dict[int, Any] = {}
-    duals: dict[int, Any] = {}
-    for posed, theta in problem._balweights:
-        if isinstance(posed, PosedProgram) and posed.program.conic_only:
-            raise InputError(f"Newton's method cannot take {', '.join(posed.program.conic_only)}. Use a conic solver.")
-        point = newton.minimise(posed.smooth(), newton.Point(theta), **options)
-        if not point.converged:
-            raise SolverError("Newton's method found no solution. With these parameters there may be none.")
-        values = posed.values(point.theta)
-        primal, duals = primal | values[0], duals | values[1]
-    unpack(problem, primal, duals)
-    return float(problem.value)
-
-
-cp.Problem.register_solve("newton", _solve_by_newton)
+    except NoStep:
+        return point
+    return Point(point.theta + taken.step, taken=taken)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +12,12 @@ from balweights.solvers.certificate import Certificate, Checked
 from balweights.solvers.choice import Solver
 from balweights.solvers.newton import Point
 from balweights.solvers.programs import check_conic
-from balweights.solvers.solution import Solution
+from balweights.solvers.solution import Solution, stored_checked, stored_point
 from balweights.solvers.surrogates import descend
+from balweights.stored import Record
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ModelSolution(Solution):
     """`losses` has the loss after each surrogate. No base weight is multiplied by more than `cap`."""
 
@@ -33,14 +33,22 @@ class ModelSolution(Solution):
     def penalised(self) -> bool:
         return self.model.penalised
 
-    @property
-    def linearises(self) -> bool:
-        return self.model.linearises
+    def symbols(self) -> str:
+        """The weights as `fit.explain()` shows them."""
+        role = self.group.role
+        factor = "q" if not role.target.fixed else "1/π" if role.inclusive else "q/π"
+        scaled = "" if _to_total(self.model) == 1 else f" × {_to_total(self.model):.6g}"
+        return f"w = d × {factor if np.isinf(self.cap) else f'min({factor}, {self.cap:.6g})'}{scaled}"
 
-    def pose(self) -> Any:
-        from balweights.model.posing import PosedLoss
+    def record(self) -> Record:
+        return super().record() | {"losses": self.losses, "cap": self.cap, "first": getattr(self.model, "first", None)}
 
-        return PosedLoss(self.model.surrogate(self.point.theta))
+    @classmethod
+    def restored(cls, model: Model, record: Record) -> "ModelSolution":
+        rows, checked = model.group.block.having(weight=record["weights"]), stored_checked(record)
+        return cls(
+            model.group, rows, stored_point(record), checked, record["solver"], model, record["losses"], record["cap"]
+        )
 
     def logit(self) -> np.ndarray:
         return self.point.theta.copy()
@@ -49,23 +57,23 @@ class ModelSolution(Solution):
     def _inverse(self) -> np.ndarray:
         return pseudo_inverse(self.model.equations(self.point.theta).jacobian)
 
-    def pullback(self, u: np.ndarray) -> np.ndarray:
+    def pullback(self, u: np.ndarray, out: np.ndarray) -> None:
         group, study, model, block = self.group, self.group.study, self.model, self.group.block
+        u, role = u[group.index], group.role
         factor, slope = model.factor(block.matrix.dot(self.point.theta))
         gradient = block.matrix.sums(block["base"] * _to_total(model) * np.where(factor < self.cap, slope, 0) * u)
         scores = model.equations(self.point.theta).scores(self._inverse[:, : len(gradient)] @ gradient)
-        out = np.zeros(len(study.base))
-        out[study.index(group.parts)] = -scores / group.pooled(group.parts).first[0]
+        out[study.index(role.parts)] -= scores / group.sums(role.parts).total
         out[group.index] += self.weights / block["base"] * u
-        if study.reference is not None:
-            out[study.index(group.target_parts)] -= self.weights @ u / group.target_rows.first[0]
-            out[group.index] += 0 if study.size else self.weights @ u / group.total
-        return out
+        if role.target.total_parts != role.target.parts:  # The odds are scaled from the target's rows to its total.
+            out[study.index(role.target.parts)] -= self.weights @ u / group.sums(role.target.parts).total
+            for part in role.target.total_parts:
+                out[study.index((part,))] += self.weights @ u / group.total
 
 
 def _to_total(model: Model) -> float:
     """What takes odds that sum to a reference's weights to the target's total. Otherwise 1."""
-    return model.group.total / model.group.target_rows.first[0]
+    return model.group.total / model.group.sums(model.group.role.target.parts).total
 
 
 def fit(model: Model, start: np.ndarray | None, solver: Solver) -> tuple[np.ndarray, list[float]]:
@@ -117,7 +125,7 @@ def check_separation(model: Model, beta: np.ndarray, solver: Solver, strict: boo
     separated = extreme & (np.abs(moves) > 1e-6 * np.abs(free * model.unit[:, None]).max(axis=0)[:, None]).any(axis=0)
     if not separated.any():
         return
-    lost = separated & ~member & (group.study.estimand != "ATO" or bool(extreme.all()))
+    lost = separated & ~member & (group.role.target.fixed or bool(extreme.all()))
     names = _separating(model, beta, free, lost if lost.any() else separated)
     if lost.any():
         raise InfeasibleError(
@@ -130,7 +138,7 @@ def check_separation(model: Model, beta: np.ndarray, solver: Solver, strict: boo
     found = f"The logistic fit is separated: {listing(names)} set {apart} apart from all other rows."
     if strict:
         raise InfeasibleError(f"{found} Merge levels or drop those terms, or use Logistic or Calibrated.", names)
-    if solver.explain and group.study.estimand != "ATO":
+    if solver.explain and group.role.target.fixed:
         weight = "keep their base weights" if group.role.inclusive else "get no weight"
         warn(f"{found} They {weight}, and the coefficients of those terms are infinite in truth.")
 

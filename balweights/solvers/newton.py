@@ -1,23 +1,77 @@
-"""The proximal Newton method, which solves every dual and every loss.
+"""The proximal Newton method (Lee, Sun and Saunders 2014), which solves every dual and every loss.
 
-Each step minimises a quadratic model plus the ℓ1 term. The model is damped in proportion to what is left of
-the gradient, so that a singular Hessian does no harm and convergence stays quadratic. On many rows a
-Hessian costs several gradients, so the method starts from a subsample and then updates the Hessian (BFGS)
-for as long as that converges quickly.
+It minimises a smooth function plus a convex penalty. Each step minimises a quadratic model of the one plus the
+other as it is. The model is damped in proportion to what is left of the gradient (Li, Fukushima, Qi and Yamashita
+2004), so that a singular Hessian does no harm and convergence stays quadratic. On many rows a Hessian costs several
+gradients, so the method starts from a subsample and then updates the Hessian (BFGS) while that converges quickly.
 """
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from balweights.data.rows import Block
-from balweights.model.smooth import Smooth
+from balweights.model.smooth import Joint, Smooth
 from balweights.solvers.quadratic import minimise_model
 
+# Residuals are the largest entry of the least subgradient, in units of each column's size.
+TOLERANCE = 1e-11  # the residual to aim for
+CONVERGED = 1e-8  # one that counts as a solution, where no step can improve on it
+ROUGH = 1e-4  # enough for a start
+LARGE_THETA = 100  # Multipliers beyond this magnify the residual in the duality gap, so it must be smaller for them.
+RUNAWAY_THETA = 1e14
+ROUNDING = 1e-14  # of a value, as a share of its terms' size
+
 MANY_ROWS = 20_000
-THINNING = 11
-RUN = 61  # The subsample is runs of rows, which are quick to copy. Primes keep a repeating order from biasing it.
+ROWS_PER_COLUMN = 500  # With fewer, a subsample says too little.
+ENOUGH_DECREASE = 1e-4  # the share of the promised fall that a step must achieve (Armijo's rule)
+LENGTHS = 0.25 ** np.arange(30)
+FIRST_CAUTION, LEAST_CAUTION, MOST_CAUTION = 1e-3, 1e-14, 1e3  # the damping, as a share of the residual
+
+
+class NoStep(Exception):
+    """The model of the step has no solution that could be found."""
+
+
+class Proposal(NamedTuple):
+    step: np.ndarray
+    rise: float  # the most by which the whole step raises the penalty
+    charge: float  # the penalty after it
+    gaps: Any = None  # the smooth part's gradient that would make its end a solution
+    detail: Any = None
+
+
+class Penalty(Protocol):
+    def start(self, theta: np.ndarray) -> np.ndarray:
+        """A point near θ to start from."""
+
+    def propose(self, hessian: Any, damping: np.ndarray, gradient: np.ndarray, theta: np.ndarray) -> Proposal:
+        """The step that minimises the damped quadratic model plus the penalty."""
+
+    def residual(self, theta: np.ndarray, gradient: np.ndarray, taken: Proposal | None) -> np.ndarray:
+        """The size of a subgradient of the whole, by column. `taken` is the full step that led to θ, if one did."""
+
+
+@dataclass(frozen=True)
+class Lasso:
+    """A smooth function's own ℓ1 part."""
+
+    smooth: Smooth
+
+    def start(self, theta: np.ndarray) -> np.ndarray:
+        return np.where(np.isinf(self.smooth.l1), 0, theta)
+
+    def propose(self, hessian: Any, damping: np.ndarray, gradient: np.ndarray, theta: np.ndarray) -> Proposal:
+        moved = minimise_model(hessian, damping, gradient, theta, self.smooth.l1)
+        charge = self.smooth.penalty(moved)
+        return Proposal(moved - theta, charge - self.smooth.penalty(theta), charge)
+
+    def residual(self, theta: np.ndarray, gradient: np.ndarray, taken: Proposal | None) -> np.ndarray:
+        l1, moved = self.smooth.l1, theta != 0
+        least = np.maximum(np.abs(gradient) - l1, 0)
+        least[moved] = np.abs(gradient[moved] + np.copysign(l1[moved], theta[moved]))
+        return least
 
 
 @dataclass(frozen=True)
@@ -27,90 +81,139 @@ class Point:
     theta: np.ndarray
     hessian: Any = None
     residual: float = np.inf
-    value: float = np.nan
+    value: float = np.nan  # of the smooth part
     unbounded: bool = False
     rate: float = 1.0  # what a step with this Hessian leaves of the residual
-    leapt_from: float = 0.0  # the residual before a last step that was not checked
+    unchecked_from: float = 0.0  # the residual before a last step whose end has not been evaluated
+    taken: Proposal | None = None  # the full step that led here
 
     @property
     def converged(self) -> bool:
-        return self.residual < 1e-8
+        return self.residual < CONVERGED
 
 
 def minimise(
-    problem: Smooth, start: Point | None = None, *, tol: float = 1e-11, max_iter: int = 200, leap: float = 0
+    smooth: Smooth | Joint,
+    start: Point | None = None,
+    penalty: Penalty | None = None,
+    *,
+    tol: float = TOLERANCE,
+    max_iter: int = 200,
+    unchecked: float = 0,
 ) -> Point:
-    """Iterate until no term's gradient exceeds `tol` in units of its size, or no step helps.
+    """Iterate until the residual is within `tol`, or no step helps. The penalty is by default the ℓ1 part.
 
-    On many rows, a step that should bring the residual below `leap` is the last, and the caller must check it.
+    On many rows, a step that should bring the residual below `unchecked` is the last, and the caller must check it.
     """
-    updating = isinstance(problem.rows, Block) and len(problem.rows) >= MANY_ROWS
-    if start is None and updating:
-        start = _from_subsample(problem)
-    theta = np.zeros(len(problem.unit)) if start is None else np.where(np.isinf(problem.l1), 0, start.theta)
-    hessian = start.hessian if start is not None and updating else None
-    value, gradient, exact = problem.evaluate(theta, hessian is None)
-    if not np.isfinite(value + gradient.sum()) and theta.any():
-        return minimise(problem, Point(np.zeros_like(theta)), tol=tol, max_iter=max_iter)
-    hessian = exact if hessian is None else hessian
-    updating = updating and isinstance(hessian, np.ndarray)
-    rate = 1.0 if start is None or exact is not None else start.rate
-    residual, caution, idle, steps = _residual(problem, theta, gradient), 1e-3, 0, 0
+    if penalty is None:
+        assert isinstance(smooth, Smooth)
+        penalty = Lasso(smooth)
+    descent = _Descent(smooth, penalty, start, tol)
+    for _ in range(max_iter):
+        if descent.finished:
+            break
+        try:
+            proposal = descent.propose()
+        except NoStep:
+            break
+        if descent.updating and descent.residual * max(descent.rate, 1e-3) < unchecked:
+            return descent.point_after(proposal)
+        if not descent.take(proposal):
+            break
+        if descent.endless:
+            return Point(descent.theta, descent.hessian, unbounded=True)
+    return descent.point()
 
-    # Large multipliers magnify the residual in the duality gap, so it must be smaller for them.
-    while residual * max(1, np.abs(theta * problem.unit).sum() / 100) > tol and steps < max_iter:
-        steps += 1
-        damping = caution * min(residual, 1) * problem.unit**2 + 1e-14 * hessian.diagonal()
-        step = minimise_model(hessian, damping, gradient, theta, problem.l1) - theta
-        if updating and residual * max(rate, 1e-3) < leap:
-            return Point(theta + step, hessian, residual * rate, value, rate=rate, leapt_from=residual)
-        promised = gradient @ step + problem.penalty(theta + step) - problem.penalty(theta)
-        rounding = 1e-14 * (1 + abs(value) + np.abs(theta * problem.unit).sum())
-        for length in 0.25 ** np.arange(30):
-            trial = theta + length * step
-            new_value, new_gradient, exact = problem.evaluate(trial, not updating and length == 1)
-            if new_value <= value + 1e-4 * length * promised + rounding and np.isfinite(new_gradient).all():
+
+class _Descent:
+    """The state of the method between steps."""
+
+    def __init__(self, smooth: Smooth | Joint, penalty: Penalty, start: Point | None, tol: float) -> None:
+        self.smooth, self.penalty, self.tol, self.unit = smooth, penalty, tol, smooth.unit
+        many = smooth.rows_in_memory >= MANY_ROWS
+        start = _from_subsample(smooth, penalty) if start is None and many else start
+        self._begin(start or Point(np.zeros(len(self.unit))), many)
+        if not np.isfinite(self.value + self.gradient.sum()) and self.theta.any():
+            self._begin(Point(np.zeros(len(self.unit))), many)
+        self.updating = many and isinstance(self.hessian, np.ndarray)
+        self.taken: Proposal | None = None
+        self.residual = _largest(penalty.residual(self.theta, self.gradient, None), self.unit)
+        self.caution, self.idle_steps = FIRST_CAUTION, 0
+
+    def _begin(self, start: Point, reuse_hessian: bool) -> None:
+        self.theta, given = self.penalty.start(start.theta), start.hessian if reuse_hessian else None
+        self.value, self.gradient, exact = self.smooth.evaluate(self.theta, given is None)
+        self.hessian, self.rate = (exact, 1.0) if given is None else (given, start.rate)
+
+    @property
+    def finished(self) -> bool:
+        sizes = np.abs(self.theta * self.unit)
+        stalled = self.idle_steps >= (2 if self.residual < CONVERGED / 10 else 10) or sizes.max() > RUNAWAY_THETA
+        return stalled or self.residual * max(1, sizes.sum() / LARGE_THETA) <= self.tol
+
+    @property
+    def endless(self) -> bool:
+        """Whether the value has fallen below the least that it could be if there were a minimum."""
+        value = math.inf if self.taken is None else self.value + self.taken.charge
+        return value < -1 and value < self.smooth.floor()
+
+    def propose(self) -> Proposal:
+        damping = self.caution * min(self.residual, 1) * self.unit**2 + ROUNDING * self.hessian.diagonal()
+        return self.penalty.propose(self.hessian, damping, self.gradient, self.theta)
+
+    def take(self, proposal: Proposal) -> bool:
+        """Go as far along the step as lowers the value enough. Return whether any length did."""
+        promised = self.gradient @ proposal.step + proposal.rise
+        rounding = ROUNDING * (1 + abs(self.value) + np.abs(self.theta * self.unit).sum())
+        for length in LENGTHS:
+            theta = self.theta + length * proposal.step
+            value, gradient, exact = self.smooth.evaluate(theta, not self.updating and length == 1)
+            fall = self.value - value - length * proposal.rise
+            if fall >= -ENOUGH_DECREASE * length * promised - rounding and np.isfinite(gradient).all():
                 break
         else:
-            break
-        new_residual = _residual(problem, trial, new_gradient)
-        caution = max(caution / 10, 1e-14) if length == 1 else min(caution * 10 / length, 1e3)
-        idle = idle + 1 if new_value > value - rounding and new_residual > residual / 2 else 0
-        rate = new_residual / residual
-        if exact is None and updating and (rate < (0.1 if new_residual > 1e-7 else 0.3) or new_residual <= tol):
-            exact = _bfgs(hessian, trial - theta, new_gradient - gradient)
-        hessian = problem.evaluate(trial, True)[2] if exact is None else exact
-        theta, value, gradient, residual = trial, new_value, new_gradient, new_residual
-        if value < -1 and value < problem.floor():
-            return Point(theta, hessian, np.inf, value, unbounded=True)
-        if idle >= (2 if residual < 1e-9 else 10) or np.abs(theta * problem.unit).max() > 1e14:
-            break
-    return Point(theta, hessian, residual, value, rate=min(rate, 1))
+            return False
+        self.taken = proposal if length == 1 else None
+        residual = _largest(self.penalty.residual(theta, gradient, self.taken), self.unit)
+        self.caution = (
+            max(self.caution / 10, LEAST_CAUTION) if length == 1 else min(self.caution * 10 / length, MOST_CAUTION)
+        )
+        self.idle_steps = self.idle_steps + 1 if fall < rounding and residual > self.residual / 2 else 0
+        self.rate = residual / self.residual if residual < math.inf and self.residual > 0 else 1.0
+        self.hessian = self._next_hessian(theta, gradient, residual) if exact is None else exact
+        self.theta, self.value, self.gradient, self.residual = theta, value, gradient, residual
+        return True
+
+    def _next_hessian(self, theta: np.ndarray, gradient: np.ndarray, residual: float) -> Any:
+        """An update while steps with the old one converge quickly, and otherwise a pass over the rows."""
+        quick = 0.1 if residual > 1e-7 else 0.3  # Near the end, a slower rate is still cheaper than a Hessian.
+        if self.updating and (self.rate < quick or residual <= self.tol):
+            return _bfgs(self.hessian, theta - self.theta, gradient - self.gradient)
+        return self.smooth.evaluate(theta, True)[2]
+
+    def point(self) -> Point:
+        return Point(self.theta, self.hessian, self.residual, self.value, rate=min(self.rate, 1), taken=self.taken)
+
+    def point_after(self, proposal: Proposal) -> Point:
+        theta, expected = self.theta + proposal.step, self.residual * self.rate
+        return Point(theta, self.hessian, expected, self.value, rate=self.rate, unchecked_from=self.residual)
 
 
-def landed(problem: Smooth, point: Point, gradient: np.ndarray) -> Point:
-    """After a leap, a better start for what follows, from the gradient that the caller's check has found."""
-    residual = _residual(problem, point.theta, gradient)
-    damping = 1e-6 * problem.unit**2
-    theta = minimise_model(point.hessian, damping, gradient, point.theta, problem.l1)
-    return replace(point, theta=theta, residual=residual, rate=min(residual / point.leapt_from, 1), leapt_from=0.0)
+def checked(smooth: Smooth, point: Point, gradient: np.ndarray) -> Point:
+    """After an unchecked step, a better start for what follows, from the gradient that the caller has found."""
+    lasso = Lasso(smooth)
+    residual = _largest(lasso.residual(point.theta, gradient, None), smooth.unit)
+    theta = point.theta + lasso.propose(point.hessian, 1e-6 * smooth.unit**2, gradient, point.theta).step
+    rate = min(residual / point.unchecked_from, 1)
+    return replace(point, theta=theta, residual=residual, rate=rate, unchecked_from=0.0)
 
 
-def residual_at(problem: Smooth, theta: np.ndarray) -> float:
-    return _residual(problem, theta, problem.evaluate(theta)[1])
+def residual_at(smooth: Smooth, theta: np.ndarray) -> float:
+    return _largest(Lasso(smooth).residual(theta, smooth.evaluate(theta)[1], None), smooth.unit)
 
 
-def sparsified(problem: Smooth, theta: np.ndarray) -> np.ndarray:
-    """An interior-point method's coefficients, with those that the ℓ1 term holds near 0 set to 0."""
-    return np.where((problem.l1 > 0) & (np.abs(theta * problem.unit) < 1e-7), 0, theta)
-
-
-def _residual(problem: Smooth, theta: np.ndarray, gradient: np.ndarray) -> float:
-    """The largest entry of the least subgradient."""
-    moved = theta != 0
-    least = np.maximum(np.abs(gradient) - problem.l1, 0)
-    least[moved] = np.abs(gradient[moved] + np.copysign(problem.l1[moved], theta[moved]))
-    return float((least / problem.unit).max())
+def _largest(residual: np.ndarray, unit: np.ndarray) -> float:
+    return float((residual / unit).max())
 
 
 def _bfgs(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -121,14 +224,11 @@ def _bfgs(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarr
     return hessian + np.outer(change, change / found) - np.outer(expected, expected / model)
 
 
-def _from_subsample(problem: Smooth) -> Point | None:
-    rows = problem.rows
-    assert isinstance(rows, Block)
-    if len(rows) < 500 * len(problem.unit):
+def _from_subsample(smooth: Smooth | Joint, penalty: Penalty) -> Point | None:
+    if smooth.rows_in_memory < ROWS_PER_COLUMN * len(smooth.unit):
         return None
-    few = rows.take((np.arange(0, len(rows) - RUN, THINNING * RUN)[:, None] + np.arange(RUN)).ravel())
-    gain = problem.gain * rows["base"].sum() / few["base"].sum()
-    point = minimise(replace(problem, rows=few, gain=gain), tol=1e-4, max_iter=12)
-    if point.residual > 1e-4:
+    few = smooth.thinned()
+    point = minimise(few, None, penalty, tol=ROUGH, max_iter=12)
+    if point.residual > ROUGH:
         return None
-    return point if len(few) >= 2 * MANY_ROWS else Point(point.theta)
+    return point if few.rows_in_memory >= 2 * MANY_ROWS else Point(point.theta)

@@ -1,162 +1,146 @@
-"""Solving a weighting program: by Newton's method where it applies, and never without a certificate."""
+"""Solving a compiled design: by Newton's method where it applies, and never without a certificate."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from balweights import limits
-from balweights.data.matrix import dense
+from balweights.data.rows import Block, Rows
 from balweights.errors import InfeasibleError, InputError, SolverError, listing
+from balweights.model.problem import Problem
 from balweights.model.program import Program
-from balweights.solvers import infeasibility, newton
-from balweights.solvers.certificate import Certificate, Checked, certified_weights, certify
+from balweights.model.tolerances import Soft
+from balweights.solvers import dual, infeasibility
+from balweights.solvers.answer import Answer
 from balweights.solvers.choice import Solver
 from balweights.solvers.newton import Point
-from balweights.solvers.solution import ProgramSolution, RuleDuals, Solution
+from balweights.solvers.solution import ProgramSolution, Solution, stored_checked, stored_point
+from balweights.stored import Record
+from balweights.studies.study import Study
+
+# The residual to settle for where that saves a pass over many rows: in a fit, and in a replicate or on a curve.
+ENOUGH, ENOUGH_IN_BULK = 1e-10, 5e-8
 
 
-def solve(programs: list[Program], solver: Solver, starts: list[Any]) -> list[Solution]:
+Route = Callable[[Problem, Solver], Answer | None]  # a way to hand a problem to a conic solver
+
+
+def whole(problem: Problem, solver: Solver) -> Answer | None:
+    from balweights.solvers import conic
+
+    return conic.solve(problem, solver)
+
+
+def solve(
+    problems: Sequence[Problem], solver: Solver, starts: Sequence[Point | None], route: Route = whole
+) -> list[Solution]:
     """Certified weights for each group, an `InfeasibleError` that says why there are none, or a `SolverError`."""
-    solutions: list[Solution] = []
-    for program, start in zip(programs, starts, strict=True):
+    start_of, found = _by_group(problems, starts), []
+    for problem in problems:
         try:
-            solutions.append(_solve(program, solver, start))
+            found.append(solved(problem, solver, joined(problem, [start_of[name] for name in problem.names]), route))
         except InfeasibleError as error:
-            raise infeasibility.with_remedies(error, programs, program) if solver.explain else error from None
-    return solutions
+            raise infeasibility.with_remedies(error, problems, problem) if solver.explain else error from None
+    return _shares(found)
 
 
-def _solve(program: Program, solver: Solver, start: Point | None = None) -> ProgramSolution:
-    if solver.name == "newton" and program.conic_only:
+def restore(problems: Sequence[Problem], solver: Solver, records: Sequence[Record]) -> list[Solution]:
+    """The solutions that were pickled. What a record leaves out of a scripted design's multipliers is solved for."""
+    record_of, found = _by_group(problems, records), []
+    for problem in problems:
+        own = [record_of[name] for name in problem.names]
+        point, checked = joined(problem, [*map(stored_point, own)]), tuple(map(stored_checked, own))
+        multiple = problem.programs[0].multiple
+        # Format 1 gave a conic solver every multiple of a distance, and kept multipliers in that solver's units.
+        if point is not None and problem.separable and not problem.conic_only and (checked[0].costs or multiple == 1):
+            rows = (_with_weights(problem.programs[0], own[0]),)
+            answer = Answer(problem, point, rows, checked, "", multiple)
+            checked = (replace(checked[0], costs=checked[0].costs or _costs(answer)),)
+        else:
+            answer = solved(problem, solver, point)
+            pairs = zip(checked, answer.checked, strict=True)
+            checked = tuple(replace(new, certificate=old.certificate, objective=old.objective) for old, new in pairs)
+        found.append(replace(answer, checked=checked, solver=own[0]["solver"]))
+    return _shares(found)
+
+
+def _with_weights(program: Program, record: Record) -> Rows:
+    rows = program.full
+    return rows.having(weight=record["weights"]) if isinstance(rows, Block) else rows
+
+
+def _costs(answer: Answer) -> dict[str, float]:
+    """A separable answer's objective by part, from the means and the sum of the parts."""
+    problem, costs = answer.problem, dict.fromkeys(answer.problem.parts, 0.0)
+    for tolerance in problem.programs[0].tolerances:
+        if isinstance(tolerance, Soft):
+            costs[tolerance.name] += tolerance.value(tolerance.excess(answer.gaps))
+    return costs | {problem.parts[0]: answer.checked[0].objective - sum(costs.values())}
+
+
+def _by_group(problems: Sequence[Problem], items: Sequence[Any]) -> dict[str, Any]:
+    """Items that come in the order of the study's groups, by the groups' names."""
+    return dict(zip((role.name for role in problems[0].programs[0].group.study.roles), items, strict=True))
+
+
+def _shares(found: Sequence[Answer]) -> list[Solution]:
+    shares = [ProgramSolution.of(answer, number) for answer in found for number in range(len(answer.rows))]
+    order = {role.name: place for place, role in enumerate(shares[0].group.study.roles)}
+    return sorted(shares, key=lambda share: order[share.group.name])
+
+
+def joined(problem: Problem, starts: Sequence[Point | None]) -> Point | None:
+    """One start from each group's, if they all have one that fits."""
+    fitting = [s for s, program in zip(starts, problem.programs, strict=True) if s and len(s.theta) == program.width]
+    if len(fitting) < len(starts):
+        return None
+    return fitting[0] if len(fitting) == 1 else Point(np.concatenate([start.theta for start in fitting]))
+
+
+def solved(problem: Problem, solver: Solver, start: Point | None = None, route: Route = whole) -> Answer:
+    if solver.name == "newton" and problem.conic_only:
         raise InputError(
-            f'Newton\'s method cannot take {listing(program.conic_only)}. Use solver="auto" or "clarabel".'
+            f'Newton\'s method cannot take {listing(problem.conic_only)}. Use solver="auto" or "clarabel".'
         )
-    infeasibility.refuse_empty_levels(program, solver)
-    if not solver.conic and not program.conic_only:
-        # A replicate or a point on a curve may settle for what the certificate asks, if that saves a pass.
-        leap = 0 if solver.options else 1e-10 if solver.explain else 5e-8
-        solution = by_newton(program, newton.minimise(program.dual, start, leap=leap, **solver.newton_options))
-        if solution.point.leapt_from:
-            gradient = solution.checked.means - program.group.target + program.softness * solution.point.theta
-            point = newton.landed(program.dual, solution.point, gradient)
-            solution = replace(solution, point=point)
-            if not solution.checked.certificate.ok or point.residual > 10 * leap:
-                solution = by_newton(program, newton.minimise(program.dual, point, leap=leap / 10))
-        if solution.checked.certificate.ok:
-            return solution
-        infeasibility.refuse_infeasible(program, solver, proven=solution.point.unbounded)
-        if start is not None:
-            return _solve(program, solver)
-        rows = len(program.group.rows)
-        if solver.name == "newton" or not program.group.study.in_memory or rows > limits.CONIC_ROWS.value:
-            raise _failure("newton", solution)
-        solver = replace(solver, options={})  # They were for Newton's method.
-    return _by_conic(program, solver if solver.conic else replace(solver, name="clarabel"))
+    for program in problem.programs:
+        infeasibility.refuse_empty_levels(program, solver)
+    if solver.conic or problem.conic_only:
+        return _by_conic(problem, solver if solver.conic else replace(solver, name="clarabel"), route)
+
+    answer = dual.solve(problem, start, solver.newton_options, ENOUGH if solver.explain else ENOUGH_IN_BULK)
+    if answer.certificate.ok:
+        return answer
+    feasible = infeasibility.refuse_infeasible(problem, solver, proven=answer.point.unbounded)
+    if start is not None:
+        return solved(problem, solver, None, route)
+    study, rows = problem.programs[0].group.study, sum(len(program.full) for program in problem.programs)
+    if solver.name == "newton" or not study.in_memory or rows > limits.CONIC_ROWS.value:
+        raise _failure("newton", answer, feasible)
+    return _by_conic(problem, Solver("clarabel", explain=solver.explain), route)  # The options were Newton's.
 
 
-def by_newton(program: Program, point: Point) -> ProgramSolution:
-    rows, checked = (program.group.rows, Checked(Certificate(point.residual, np.inf), np.nan, program.group.target))
-    if point.residual < 1e-3:
-        rows, checked = certified_weights(program, point.theta)
-    return ProgramSolution(program.group, rows, point, checked, "newton", program)
-
-
-def check_conic(study: Any, rows: int, what: str) -> None:
+def check_conic(study: Study, rows: int, what: str) -> None:
     study.require_memory(what)
     limits.CONIC_ROWS.check(
         rows, "A conic solver would get {} rows", 'Use solver="auto" with a design that Newton\'s method takes'
     )
 
 
-def _by_conic(program: Program, solver: Solver) -> ProgramSolution:
-    group = program.group
-    check_conic(group.study, len(group.rows), f"A conic solver, for {listing(program.conic_only or [solver.name])},")
-
-    from balweights.model.posing import PosedLoss, PosedProgram
-    from balweights.solvers import conic
-
-    posed = PosedLoss(program.dual) if program.as_loss else PosedProgram(program)
-    best: ProgramSolution | None = None
-    for _ in conic.attempts(posed.problem, solver):
-        if isinstance(posed, PosedLoss):
-            # Coefficients come back good to about five digits, and a few Newton steps give the rest.
-            start = Point(newton.sparsified(program.dual, posed.theta()))
-            solution = by_newton(program, newton.minimise(program.dual, start, max_iter=4))
-        else:
-            solution = _read(posed)
-        if best is None or solution.checked.certificate.error < best.checked.certificate.error:
-            best, values = solution, posed.problem.solution
-        # The weights' error is about the square root of the gap, so a merely passing gap is worth another try.
-        if best.checked.certificate.error < 1e-11:
-            break
-    if best is not None and best.checked.certificate.ok:
-        posed.problem.unpack(values)
-        return replace(best, solver=solver.name, posed=posed)
-    if posed.problem.status == "unbounded" and not program.as_loss:
-        raise InputError(f"The objective {program.objective!r} has no least value. Add Bounds, or a distance to it.")
-    infeasibility.refuse_infeasible(program, solver, posed if program.rules else None)
-    raise _failure(solver.name, best)
+def _by_conic(problem: Problem, solver: Solver, route: Route) -> Answer:
+    what = f"A conic solver, for {listing(problem.conic_only or [solver.name])},"
+    check_conic(problem.programs[0].group.study, sum(len(program.full) for program in problem.programs), what)
+    answer = route(problem, solver)
+    if answer is not None and answer.certificate.ok:
+        return answer
+    raise _failure(solver.name, answer, infeasibility.refuse_infeasible(problem, solver))
 
 
-def _read(posed: Any) -> ProgramSolution:
-    from balweights.solvers.conic import lagrangian_gap
-
-    program, block = posed.program, posed.block
-    theta, pressure = posed.multipliers()
-    ratio, (lower, upper) = posed.ratio.value, program.box(block)
-    ratio = np.where((ratio - lower < 1e-9) & (pressure < -1e-6), lower, ratio)
-    ratio = np.where((upper - ratio < 1e-9) & (pressure > 1e-6), upper, ratio)
-    rows = block.having(weight=program.weights(block, ratio), pressure=pressure)
-    checked = certify(program, rows, theta)
-    rules: tuple[RuleDuals, ...] = ()
-    if program.conic_only:
-        posed.ratio.value = program.ratios(rows)
-        excess = [np.max(constraint.violation()) for scaled in posed.rules.values() for constraint, _ in scaled]
-        violation, objective = np.max([checked.certificate.violation, *excess]), posed.problem.objective.value
-        rules = tuple(_rule_duals(posed, name) for name in posed.rules)
-        checked = Checked(Certificate(float(violation), lagrangian_gap(posed)), float(objective), checked.means)
-    return ProgramSolution(program.group, rows, Point(theta), checked, "", program, rules)
-
-
-def _rule_duals(posed: Any, name: str) -> RuleDuals:
-    from cvxpy.constraints import Equality, Inequality
-
-    multipliers, inequality, gradients = ([np.empty(0)], [np.empty(0, dtype=bool)], [np.empty((0, len(posed.block)))])
-    differentiable = True
-    for constraint, size in posed.rules[name]:
-        dual = constraint.dual_value
-        if isinstance(constraint, Equality | Inequality):
-            dual, slack = np.ravel(dual, order="F"), -np.ravel(constraint.expr.value, order="F")
-            tight = np.flatnonzero((slack <= np.clip(dual, 1e-9, 1e-4)) | isinstance(constraint, Equality))
-        else:  # A cone is loosened along its axis, which is its dual's first part.
-            dual = np.ravel(dual[0] if isinstance(dual, list) else dual)
-            tight, differentiable = np.flatnonzero(np.abs(dual) > 1e-8), False
-        multipliers.append(dual[tight] / size)
-        inequality.append(np.full(len(tight), not isinstance(constraint, Equality)))
-        differentiable &= constraint.size <= 200 and [v.id for v in constraint.variables()] == [posed.ratio.id]
-        gradient = _gradient(constraint.expr, posed.ratio) if differentiable else None
-        differentiable = gradient is not None
-        if gradient is not None:
-            gradients.append(size * gradient[tight])
-    return RuleDuals(
-        name, np.concatenate(multipliers), np.concatenate(inequality), np.vstack(gradients) if differentiable else None
-    )
-
-
-def _gradient(expression: Any, variable: Any) -> np.ndarray | None:
-    try:
-        gradient = expression.grad[variable]
-    except NotImplementedError:
-        return None
-    return None if gradient is None else np.reshape(dense(gradient), (variable.size, -1)).T
-
-
-def _failure(name: str, solution: ProgramSolution | None) -> SolverError:
-    found = (
-        "stopped without an answer" if solution is None else f"fails the certificate ({solution.checked.certificate})"
-    )
+def _failure(name: str, answer: Any, feasible: bool) -> SolverError:
+    found = "stopped without an answer" if answer is None else f"fails the certificate ({answer.certificate})"
+    known = "although the constraints can be met" if feasible else "and it is not known whether any weights exist"
     return SolverError(
-        f"The solver {name!r} {found}, although the constraints can be met. Try another solver, or loosen δ or the "
-        "bounds a little: they may leave almost no room."
+        f"The solver {name!r} {found}, {known}. Try another solver, or loosen δ or the bounds a little: they may "
+        "leave almost no room."
     )

@@ -44,7 +44,7 @@ class Minimiser:
         return self.point.theta
 
     def _conic(self, problem: Smooth, beta: np.ndarray | None) -> np.ndarray:
-        from balweights.model.posing import PosedLoss
+        from balweights.model.posed_loss import PosedLoss
         from balweights.solvers.conic import attempts
 
         if self.posed is not None and self.posed.fits(problem):
@@ -52,9 +52,14 @@ class Minimiser:
         else:
             self.posed = PosedLoss(problem)
         for _ in attempts(self.posed.problem, self.solver):
-            if newton.residual_at(problem, newton.sparsified(problem, self.posed.theta())) < 1e-5:
-                return newton.sparsified(problem, self.posed.theta())
+            if newton.residual_at(problem, _sparsified(problem, self.posed.theta())) < 1e-5:
+                return _sparsified(problem, self.posed.theta())
         raise DivergenceError(f"the solver {self.solver.name!r} found no solution to a convex step", beta)
+
+
+def _sparsified(problem: Smooth, theta: np.ndarray) -> np.ndarray:
+    """An interior-point method's coefficients, with those that the ℓ1 term holds near 0 set to 0."""
+    return np.where((problem.l1 > 0) & (np.abs(theta * problem.unit) < 1e-7), 0, theta)
 
 
 def descend(model: Descent, beta: np.ndarray | None, solver: Solver) -> tuple[np.ndarray, list[float]]:

@@ -1,69 +1,51 @@
 """One set of rows to weight, with the numbers that describe it and its target."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property, reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from balweights.data.rows import Block, Rows
+from balweights.data.sections import Terms
 from balweights.data.terms import Layout
+from balweights.studies.sums import Sums
+from balweights.studies.targets import Target
 
 if TYPE_CHECKING:
     from balweights.studies.study import Study
 
+SCALES = ("target", "sample", "raw", "relative")
+ZERO_TARGET = 1e-9  # A mean below this share of its term's size is 0 but for rounding.
+
 
 @dataclass(frozen=True)
 class Role:
-    """Which of a study's parts is weighted, and toward which.
-
-    The target is the `others` together with the part itself if `inclusive`, and the `others` alone if not.
-    Where the target is known, `others` are the rows that a target of 0 leaves without weight.
-    """
+    """Which of a study's parts is weighted, and toward what."""
 
     name: str
     part: int
-    others: tuple[int, ...]
-    inclusive: bool
-    unseen: frozenset[str] = frozenset()  # variables that the others lack
-
-
-class Sums(NamedTuple):
-    """Base-weighted sums of the terms and of their squares over `rows` rows."""
-
-    rows: float
-    first: np.ndarray
-    second: np.ndarray
-
-    def plus(self, other: "Sums") -> "Sums":
-        return Sums(self.rows + other.rows, self.first + other.first, self.second + other.second)
+    target: Target
+    unseen: frozenset[str] = frozenset()  # variables that the target's rows lack
 
     @property
-    def mean(self) -> np.ndarray:
-        return self.first / self.first[0]
+    def inclusive(self) -> bool:
+        """Whether the weighted rows are among those that they stand for."""
+        return self.part in self.target.parts
 
     @property
-    def square(self) -> np.ndarray:
-        return self.second / self.first[0]
-
-    @property
-    def sd(self) -> np.ndarray:
-        variance = self.square - self.mean**2
-        variance[variance <= 1e-13 * self.square] = 0  # what rounding leaves of a constant
-        return np.sqrt(variance * self.rows / max(self.rows - 1, 1))
+    def parts(self) -> tuple[int, ...]:
+        """Its own part and those that it is compared with."""
+        return tuple(sorted({self.part, *self.target.parts}))
 
 
-def block_sums(block: Block) -> tuple[float, np.ndarray, np.ndarray]:
-    first, second = block.matrix.moments(block["base"])
-    return (block["copies"].sum() if "copies" in block.columns else len(block)), first, second
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Group:
     """Means are of the terms less `layout.center`, and start with the constant's 1."""
 
     study: "Study"
     role: Role
+    terms: Terms
 
     @property
     def name(self) -> str:
@@ -83,92 +65,94 @@ class Group:
 
     @property
     def layout(self) -> Layout:
-        return self.study.layout
+        return self.terms.layout
 
-    @property
+    @cached_property
     def rows(self) -> Rows:
-        return self.study.rows((self.role.part,))
+        return self.study.rows((self.role.part,), self.terms)
 
     @property
     def block(self) -> Block:
         """The rows, for what needs them in memory."""
-        return self.study.block((self.role.part,))
+        self.study.require_memory("This scheme or result")
+        assert isinstance(self.rows, Block)
+        return self.rows
 
     @property
     def index(self) -> np.ndarray:
         """The rows' positions among the study's units."""
         return self.study.index((self.role.part,))
 
-    @property
+    def sums(self, parts: tuple[int, ...]) -> Sums:
+        sections = self.terms.sections
+        each = (Sums.side_by_side([self.study.sums(part, section) for section in sections]) for part in parts)
+        return reduce(Sums.plus, each)
+
+    @cached_property
     def own(self) -> Sums:
-        return self.study.sums(self.role.part)
+        return self.sums((self.role.part,))
 
-    @property
+    @cached_property
     def base_sum(self) -> float:
-        return float(self.own.first[0])
-
-    def pooled(self, parts: tuple[int, ...]) -> Sums:
-        sums = self.study.sums(parts[0])
-        return sums.plus(self.pooled(parts[1:])) if parts[1:] else sums
+        return self.own.total
 
     @cached_property
     def sample(self) -> Sums:
         """The rows before weighting."""
-        return self.target_rows if self.study.known else self.own
-
-    @property
-    def parts(self) -> tuple[int, ...]:
-        """The group's own part and the others that it is compared with."""
-        return tuple(sorted((self.role.part, *self.role.others)))
-
-    @property
-    def target_parts(self) -> tuple[int, ...]:
-        return (self.role.part,) * self.role.inclusive + self.role.others
-
-    @property
-    def total_parts(self) -> tuple[int, ...]:
-        """The parts whose base weights make up the total, unless the study has a size."""
-        return (self.role.part,) if self.study.reference is not None else self.target_parts
-
-    @cached_property
-    def target_rows(self) -> Sums:
-        return self.pooled(self.target_parts)
+        return self.role.target.sample(self)
 
     @cached_property
     def total(self) -> float:
         """What the weights sum to."""
-        return self.study.size or float(self.pooled(self.total_parts).first[0])
+        return self.role.target.total(self)
+
+    @cached_property
+    def _target_means(self) -> np.ndarray:
+        return self.role.target.means(self)
 
     @cached_property
     def target(self) -> np.ndarray:
-        known, layout = self.study.known, self.layout
-        if known is None:
-            return self.target_rows.mean
-        means = {"": 1.0} | known.means | {name: total / self.total for name, total in known.totals.items()}
-        return np.array([means[name] for name in layout.names]) - layout.center
+        """The target's means. Where it gives none, the rows' own stand in as a point to measure from."""
+        return np.where(np.isnan(self._target_means), self.own.mean, self._target_means)
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """Which columns are terms with a target."""
+        seen = np.array([name not in self.role.unseen for name in self.layout.variables])
+        seen[0] = False
+        return seen & ~np.isnan(self._target_means)
 
     @cached_property
     def scale(self) -> np.ndarray:
-        """The unit of δ for each term."""
-        scale = np.zeros(len(self.layout)) if self.study.scale == "raw" else self.sample.sd
-        if self.study.scale == "target":
-            if self.study.known is None:
-                sd = self.target_rows.sd
-            else:  # A share gives its indicator's standard deviation; a mean does not.
-                sd = np.sqrt(np.where(self.layout.indicator, np.abs(self.target * (1 - self.target)), 0))
+        """The study's unit of δ for each term."""
+        return self.scale_by(self.study.scale)
+
+    def scale_by(self, kind: str) -> np.ndarray:
+        """A unit of δ for each term. It is 1 where the rows give none."""
+        if kind == "relative":
+            scale = np.where(self.zero_target, 0, np.abs(self.mean_of(self.target) + self.layout.center))
+        else:
+            scale = np.zeros(len(self.layout)) if kind == "raw" else self.sample.sd
+        if kind == "target":
+            sd = self.role.target.sd(self)
             scale = np.where(sd > 0, sd, scale)
         return np.where(scale > 0, scale, 1.0)
+
+    @cached_property
+    def zero_target(self) -> np.ndarray:
+        """The terms whose target is 0, of which no relative error can be taken."""
+        return ~(np.abs(self.mean_of(self.target) + self.layout.center) > ZERO_TARGET * self.unit)
+
+    def mean_of(self, sums: np.ndarray) -> np.ndarray:
+        """Weighted sums of the centred terms as their means. A level with no weight has none."""
+        with np.errstate(all="ignore"):
+            return sums / sums[self.layout.denominators]
 
     @cached_property
     def unit(self) -> np.ndarray:
         """Each term's typical size, against which the solvers and the certificate measure error."""
         unit = np.sqrt(np.maximum(self.own.square, self.target**2))
-        if self.study.known is None:  # An outlier in the sample must not loosen the tolerance.
-            size = np.sqrt(self.target_rows.square)
+        if self.role.target.has_rows:  # An outlier in the sample must not loosen the tolerance.
+            size = np.sqrt(self.sums(self.role.target.parts).square)
             unit = np.where(size > 0, np.clip(size, 1e-5 * unit, unit), unit)
         return np.where(unit > 0, unit, 1.0)
-
-    @cached_property
-    def seen(self) -> np.ndarray:
-        """Which columns are terms with a target."""
-        return np.array([False] + [name not in self.role.unseen for name in self.layout.variables[1:]])

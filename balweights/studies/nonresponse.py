@@ -10,9 +10,10 @@ from balweights.data.expansion import Expansion, columns_of, cross
 from balweights.data.formula import parse
 from balweights.errors import InputError, listing
 from balweights.studies.group import Role
-from balweights.studies.sample import Common, Sample
-from balweights.studies.source import Source, is_dask
+from balweights.studies.sample import Common, Partitioned, Sample
+from balweights.studies.source import is_dask
 from balweights.studies.study import Study, needs_memory
+from balweights.studies.targets import Target
 
 
 def nonresponse(
@@ -41,13 +42,14 @@ def nonresponse(
             return _patterns(Sample.of(data, common), list(dict.fromkeys(observed)), arguments)
         observed = observed[0]
     given, argument = (observed, "observed") if responded is None else (responded, "responded")
-    roles = (Role("respondents", 1, (0,), inclusive=True),)
+    roles = (Role("respondents", 1, Target((0, 1))),)
 
     def answered(column: pd.Series) -> np.ndarray:
         return values.yes_no(column) if argument == "responded" else _present(column)
 
     if is_dask(data):
-        study = Source.of(data, common).study("nonresponse", roles, arguments, (given, answered))
+        lazy = Partitioned.of(data, common)
+        study = lazy.study("nonresponse", lazy.scan(formula, given, answered), roles, arguments)
         _check_counts(given, *(len(study.rows((part,))) for part in (1, 0)))
         return study
     sample = Sample.of(data, common)
@@ -98,7 +100,7 @@ def _patterns(sample: Sample, outcomes: list[str], arguments: dict[str, Any]) ->
     _check_counts(", ".join(outcomes), complete, len(part) - complete)
     lacking = [[name for name, gap in zip(outcomes, pattern, strict=True) if gap] for pattern in patterns]
     roles = tuple(
-        Role("missing " + "+".join(names), 0, (code,), inclusive=False, unseen=frozenset(names))
+        Role("missing " + "+".join(names), 0, Target((code,)), unseen=frozenset(names))
         for code, names in enumerate(lacking)
         if names
     )

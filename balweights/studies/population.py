@@ -1,6 +1,8 @@
 """A sample weighted to known population figures, or to a reference sample."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,12 +13,14 @@ from balweights.data import values
 from balweights.data.frames import column, lookup, snapshot
 from balweights.data.margins import Known, Margin
 from balweights.data.matching import match
-from balweights.data.terms import Part, centered
+from balweights.data.sections import Section
+from balweights.data.terms import Layout, Part, centered
 from balweights.errors import InputError, listing
 from balweights.studies.group import Role
-from balweights.studies.sample import Common, Sample, options
-from balweights.studies.source import Source, is_dask
+from balweights.studies.sample import Common, Partitioned, Sample
+from balweights.studies.source import is_dask
 from balweights.studies.study import Study, needs_memory
+from balweights.studies.targets import Figures, Reference
 
 
 def population(
@@ -67,21 +71,22 @@ def population(
     if twice := [name for name in numeric.means if name in numeric.totals]:
         raise InputError(f"{listing(twice)} has both a mean and a total. Give one, and `size` if it is known.")
 
-    dask = is_dask(data)
-    sample = Source.of(data, common) if dask else Sample.of(data, common)
+    sample = Partitioned.of(data, common) if is_dask(data) else Sample.of(data, common)
     tables = figures.read(margins, sample.frame.columns)
     if not (tables or numeric.means or numeric.totals):
         raise InputError("Say what the population is, with `margins`, `means`, `totals` or a `reference`.")
-    missing = options(common)[1]
-    if isinstance(sample, Source):
-        columns = [*(name for table in tables for name in table.columns), *numeric.means, *numeric.totals]
-        study = sample.known_study(
-            columns, lambda rows: _known_terms(rows, tables, numeric, missing), _roles, arguments
+    read, split = partial(_known_terms, tables, numeric, sample.missing), partial(_emptied, tables, sample.missing)
+    if isinstance(sample, Partitioned):
+        columns = (*(name for table in tables for name in table.columns), *numeric.means, *numeric.totals)
+        source = replace(sample.source, split=split, split_columns=columns)
+        source, section = source.scanned(Section(Layout.of(()), (), read, columns), ordered=True)
+        counts = [source.counts.get(part, 0) for part in (0, 1)]
+        return sample.study(
+            "population", (source, section), _roles(section.layout, tables, numeric, size, *counts), arguments
         )
-    else:
-        terms, part, known = _known_terms(sample.rows, tables, numeric, missing)
-        study = sample.study("population", part, _roles(int(part.sum()), len(part)), arguments, terms, known=known)
-    return study.sized(size or figures.population_size(tables, study.n_live))
+    terms, part = read(sample.rows), split(sample.rows)
+    roles = _roles(Layout.of(terms), tables, numeric, size, len(part) - int(part.sum()), int(part.sum()))
+    return sample.study("population", part, roles, arguments, terms)
 
 
 def _by_column(given: Any, argument: str) -> dict[Any, float]:
@@ -92,29 +97,35 @@ def _by_column(given: Any, argument: str) -> dict[Any, float]:
     return {name: figures.number(value, f"`{argument}` of {name!r}") for name, value in given.items()}
 
 
-def _known_terms(
-    rows: pd.DataFrame, tables: list[Margin], numeric: Known, missing: str
-) -> tuple[list[Part], np.ndarray, Known]:
-    """The terms, which rows lie in a level whose target is 0, and every term's target."""
-    terms: list[Part] = []
-    emptied = np.zeros(len(rows), dtype=bool)
-    means, totals = ({str(name): x for name, x in given.items()} for given in (numeric.means, numeric.totals))
-    for margin in tables:
-        factor, shares = match(margin, rows, missing)
-        terms.append(factor)
-        means |= zip(factor.names, shares.tolist(), strict=True)
-        if not shares.all():
-            emptied |= (shares == 0)[factor.codes]
+def _known_terms(tables: list[Margin], numeric: Known, missing: str, rows: pd.DataFrame) -> list[Part]:
+    """A term for each cell of each margin, and then one for each known mean or total."""
+    terms: list[Part] = [match(margin, rows, missing)[0] for margin in tables]
     for name in [*numeric.means, *numeric.totals]:
         advice = "Fill it in: the population's figure says nothing about missing values."
         terms.append(centered(str(name), str(name), values.finite(lookup(rows, name), advice)))
-    return terms, emptied, Known(means, totals)
+    return terms
 
 
-def _roles(emptied: int, rows: int) -> tuple[Role, ...]:
-    if emptied == rows:
+def _emptied(tables: list[Margin], missing: str, rows: pd.DataFrame) -> np.ndarray:
+    """Which rows lie in a level whose target is 0. They are a part of their own, and get no weight."""
+    emptied = np.zeros(len(rows), dtype=bool)
+    for margin in tables:
+        if not all(margin.cells.values()):
+            factor, shares = match(margin, rows, missing)
+            emptied |= (shares == 0)[factor.codes]
+    return emptied
+
+
+def _roles(
+    layout: Layout, tables: list[Margin], numeric: Known, size: float | None, weighted: int, emptied: int
+) -> tuple[Role, ...]:
+    if not weighted:
         raise InputError("Every row lies in a level whose target is 0. Check the margins' labels.")
-    return (Role("sample", 0, (1,) if emptied else (), inclusive=True),)
+    shares = [value / total for margin in tables for total in [margin.sum] for value in margin.cells.values()]
+    means, totals = ({str(name): x for name, x in given.items()} for given in (numeric.means, numeric.totals))
+    means |= zip(layout.names[1:], shares, strict=False)
+    size = size or figures.population_size(tables, weighted + emptied)
+    return (Role("sample", 0, Figures((0, 1) if emptied else (0,), size, means, totals)),)
 
 
 def _to_reference(sample: Sample, given: Any, weights: Any, size: float | None, arguments: dict[str, Any]) -> Study:
@@ -126,6 +137,6 @@ def _to_reference(sample: Sample, given: Any, weights: Any, size: float | None, 
     )
     reference, base = reference.iloc[np.flatnonzero(base)], base[base > 0]
     part = np.repeat([0, 1], [len(sample.base), len(base)])
-    roles = (Role("sample", 0, (1,), inclusive=False),)
+    roles = (Role("sample", 0, Reference((1,), size)),)
     base = np.append(sample.base, base)
-    return sample.study("population", part, roles, arguments, base=base, reference=reference, size=size)
+    return sample.study("population", part, roles, arguments, base=base, reference=reference)

@@ -1,18 +1,23 @@
 """The arguments that every kind of study shares, read and checked."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from balweights.data import values
+from balweights.data.expansion import report_missing
+from balweights.data.formula import parse
 from balweights.data.frames import column, snapshot
-from balweights.data.terms import Layout, Part
+from balweights.data.sections import Section
+from balweights.data.terms import Part
 from balweights.errors import InputError, choose
-from balweights.studies.group import Role
+from balweights.studies.group import SCALES, Role
 from balweights.studies.sampling import Sampling
-from balweights.studies.study import Earlier, Study, formula_terms, target_weights
+from balweights.studies.source import Source
+from balweights.studies.study import Earlier, Study, formula_terms, needs_memory, target_weights
 
 
 class Common(TypedDict, total=False):
@@ -25,7 +30,7 @@ class Common(TypedDict, total=False):
         fpc: The number of clusters (or units) in the row's stratum in the population.
         replicate_weights: The file's own replicate design weights: column names, or rows × replicates.
         scale: The unit of δ: the standard deviation in the `"target"` (the default), the one in the
-            `"sample"`, or `"raw"` units.
+            `"sample"`, `"raw"` units, or the size of the target's mean (`"relative"`).
         missing: `"indicator"` (the default) balances missing covariates as terms; `"error"` refuses them.
     """
 
@@ -46,7 +51,7 @@ def options(common: Common) -> tuple[str, str]:
     for name in common:
         choose("The argument", name, Common.__annotations__)
     return (
-        choose("`scale`", common.get("scale", "target"), ("target", "sample", "raw")),
+        choose("`scale`", common.get("scale", "target"), SCALES),
         choose("`missing`", common.get("missing", "indicator"), ("indicator", "error")),
     )
 
@@ -119,8 +124,10 @@ class Sample:
         base, terms = more.pop("base", self.base), terms or []
         if arguments["formula"] is not None or not terms:
             target = target_weights(base, part, roles, more.get("kept", ()))
-            reference = more.get("reference")
-            terms = formula_terms(arguments["formula"], self.rows, reference, base, target, self.missing) + terms
+            formula = parse(arguments["formula"], self.frame.columns)
+            section = formula_terms(formula, self.rows, more.get("reference"), base, target)
+            report_missing(section.missing, self.missing)
+            terms = [*section.parts, *terms]
         return Study(
             kind=kind,
             frame=self.frame,
@@ -128,13 +135,69 @@ class Sample:
             base=base,
             part=part.astype(np.int16),
             roles=roles,
-            terms=tuple(terms),
-            layout=Layout.of(terms),
+            section=Section.of(terms),
             sampling=self.sampling,
             scale=self.scale,
             missing=self.missing,
             arguments=spoken(arguments),
             previous=self.previous,
+            **more,
+        )
+
+
+@dataclass(frozen=True)
+class Partitioned:
+    """The counterpart of a `Sample` for a Dask frame."""
+
+    source: Source
+    scale: str
+    missing: str
+
+    @classmethod
+    def of(cls, data: Any, common: Common) -> "Partitioned":
+        scale, missing = options(common)
+        if common.get("replicate_weights") is not None:
+            raise needs_memory("`replicate_weights`")
+        if hasattr(common.get("base_weights"), "_step"):
+            raise InputError("Steps on a Dask frame cannot be chained. Assign the weights to a column, and name that.")
+        source = Source.of(data, common.get("base_weights"))
+        for argument in ("base_weights", *DESIGN):
+            if common.get(argument) is not None:
+                source.name(common.get(argument))
+        return cls(source, scale, missing)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self.source.frame
+
+    def scan(self, formula: Any, given: Any, to_parts: Callable[[pd.Series], np.ndarray]) -> tuple[Source, Section]:
+        """The rows split into parts by a column, and a formula's terms on them."""
+        name, section = self.source.name(given), self.source.reader(parse(formula, self.frame.columns))
+        report_missing(section.missing, self.missing)
+        return replace(self.source, split=lambda rows: to_parts(rows[name]), split_columns=(name,)).scanned(section)
+
+    def study(
+        self,
+        kind: str,
+        scanned: tuple[Source, Section],
+        roles: tuple[Role, ...],
+        arguments: dict[str, Any],
+        **more: Any,
+    ) -> Study:
+        source, section = scanned
+        return Study(
+            kind=kind,
+            frame=self.frame,
+            live=slice(None),
+            base=np.empty(0),
+            part=np.empty(0),
+            roles=roles,
+            section=section,
+            sampling=Sampling(sum(source.counts.values())),
+            scale=self.scale,
+            missing=self.missing,
+            arguments=spoken(arguments),
+            source=source,
             **more,
         )
 

@@ -1,149 +1,161 @@
-"""Scanning a Dask frame's partitions for what a study must know of them all: levels, counts and gaps."""
+"""The rows of a Dask frame: the same terms and parts as in memory, worked out a partition at a time."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balweights.data import expansion, terms, values
+from balweights.data import expansion, scanning, terms, values
 from balweights.data.expansion import Expansion
-from balweights.data.formula import Formula, parse
+from balweights.data.formula import Formula
 from balweights.data.frames import lookup, snapshot
-from balweights.data.margins import Known
-from balweights.data.partitions import each
-from balweights.data.terms import Layout, Part
+from balweights.data.matrix import Matrix
+from balweights.data.partitions import Partitions, each
+from balweights.data.rows import Block
+from balweights.data.sections import Reader, Section, Terms
+from balweights.data.terms import Layout
 from balweights.errors import InputError, listing
-from balweights.studies.group import Role
-from balweights.studies.partitioned import PartitionedStudy, Reader, live_rows
-from balweights.studies.sample import DESIGN, Common, options, spoken
-from balweights.studies.sampling import Sampling
-from balweights.studies.study import Study, needs_memory
+
+Split = Callable[[pd.DataFrame], np.ndarray]  # a partition's live rows to the number of each one's part
 
 
 def is_dask(data: Any) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "to_delayed")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Source:
-    data: Any
+    """`frame` has the columns but no rows, and `counts` holds the size of each part."""
+
+    data: Any  # None once it has been pickled
     frame: pd.DataFrame
-    common: Common
+    base_weights: str | None
+    split: Split | None = None
+    split_columns: tuple[Hashable, ...] = ()
+    counts: Mapping[int, int] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, data: Any, common: Common) -> "Source":
-        options(common)
-        if common.get("replicate_weights") is not None:
-            raise needs_memory("`replicate_weights`")
-        if hasattr(common.get("base_weights"), "_step"):
-            raise InputError("Steps on a Dask frame cannot be chained. Assign the weights to a column, and name that.")
-        source = cls(data, snapshot(data._meta_nonempty).iloc[:0], common)
-        for argument in ("base_weights", *DESIGN):
-            if common.get(argument) is not None:
-                source._name(common.get(argument))
-        return source
+    def of(cls, data: Any, base_weights: str | None) -> "Source":
+        return cls(data, snapshot(data._meta_nonempty).iloc[:0], base_weights)
 
-    def _name(self, given: Any) -> str:
+    def name(self, given: Any) -> str:
+        """An argument that must be a column's name."""
         if not isinstance(given, str):
             raise InputError("With a Dask frame, give each column by its name. Assign it to the frame first.")
         lookup(self.frame, given)
         return given
 
+    def _columns(self, *names: Hashable) -> Any:
+        if self.data is None:
+            raise InputError("A study on a Dask frame loses its rows when it is pickled. Make it again from the data.")
+        base = [] if self.base_weights is None else [self.base_weights]
+        return self.data[[lookup(self.frame, name).name for name in dict.fromkeys([*names, *base])]]
+
     def _each(self, columns: Iterable[Hashable], function: Callable[[pd.DataFrame, np.ndarray], Any]) -> list[Any]:
         """`function` of each partition's live rows and their base weights."""
-        base_weights = self.common.get("base_weights")
+        base_weights = self.base_weights
 
         def apply(frame: pd.DataFrame) -> Any:
-            live, rows, base = live_rows(frame, base_weights)
+            live, rows, base = _live_rows(frame, base_weights)
             return function(rows, base) if len(live) else None
 
-        results = each(self.data[self._needed(columns)].to_delayed(), apply)
+        results = each(self._columns(*columns).to_delayed(), apply)
         if all(result is None for result in results):
             raise InputError("`data` has no rows with a positive base weight.")
         return [result for result in results if result is not None]
 
-    def _needed(self, columns: Iterable[Hashable]) -> list[Hashable]:
-        base = [name for name in [self.common.get("base_weights")] if name is not None]
-        return [lookup(self.frame, name).name for name in dict.fromkeys([*columns, *base])]
-
     def labels(self, given: Any) -> list[str]:
-        name = self._name(given)
+        name = self.name(given)
         found = self._each([name], lambda rows, _: values.levels(rows[name])[1][:1000])
-        return sorted({label for labels in found for label in labels}, key=_natural)
+        return sorted({label for labels in found for label in labels}, key=scanning.natural)
 
-    def study(
-        self,
-        kind: str,
-        roles: tuple[Role, ...],
-        arguments: dict[str, Any],
-        split: tuple[Any, Callable[[pd.Series], np.ndarray]],
-        **more: Any,
-    ) -> Study:
-        """The study of a formula. `split` is a column, and what turns it into parts."""
-        formula = parse(arguments["formula"], self.frame.columns)
+    def reader(self, formula: Formula) -> Section:
+        """A formula's section, as yet without its layout. One pass finds what fills its missing values."""
         _refuse_stateful(formula)
-        name, to_parts = self._name(split[0]), split[1]
         used = expansion.columns_of(formula, self.frame.columns)
-        needed = self._needed([*used, name])
-        fills, binary, absent = _merge_profiles(self._each(used, partial(_profile, used)))
-        expansion.report_missing(absent, options(self.common)[1])
+        fills, binary, absent = scanning.merge_profiles(self._each(used, partial(scanning.profile, used)))
+        return Section(Layout.of(()), (), partial(_read, formula, fills, binary), tuple(used), absent)
 
-        def reader(rows: pd.DataFrame) -> tuple[list[Part], np.ndarray, Any]:
-            ones = np.ones(len(rows))
-            return Expansion(rows, ones, ones, fills, binary).parts(formula), to_parts(rows[name]), None
+    def expand(self, formula: Formula) -> Section:
+        return self.scanned(self.reader(formula))[1]
 
-        return self._study(kind, needed, reader, lambda *_: roles, arguments, **more)
+    def scanned(self, section: Section, ordered: bool = False) -> "tuple[Source, Section]":
+        """After one pass, the source with its counts and the section with every term that any partition has."""
+        read, split = section.read, self.split
+        assert read is not None and split is not None
 
-    def known_study(
-        self,
-        columns: list[Hashable],
-        reader: Reader,
-        roles: Callable[[int, int], tuple[Role, ...]],
-        arguments: dict[str, Any],
-    ) -> Study:
-        return self._study("population", self._needed(columns), reader, roles, arguments)
+        def survey(rows: pd.DataFrame, _: np.ndarray) -> tuple[Layout, Counter[int]]:
+            return Layout.of(read(rows)), Counter(dict(enumerate(np.bincount(split(rows)).tolist())))
 
-    def _study(
-        self,
-        kind: str,
-        needed: list[Hashable],
-        reader: Reader,
-        roles: Callable[[int, int], tuple[Role, ...]],
-        arguments: dict[str, Any],
-        **more: Any,
-    ) -> Study:
-        def survey(rows: pd.DataFrame, _: np.ndarray) -> tuple[Layout, Counter[int], Known | None]:
-            found, part, known = reader(rows)
-            return Layout.of(found), Counter(dict(enumerate(np.bincount(part).tolist()))), known
-
-        layouts, counted, knowns = zip(*self._each(needed, survey), strict=True)
+        layouts, counted = zip(*self._each([*section.needed, *self.split_columns], survey), strict=True)
         counts: Counter[int] = sum(counted, Counter())
-        scale, missing = options(self.common)
-        return PartitionedStudy(
-            kind=kind,
-            frame=self.frame,
-            live=slice(None),
-            base=np.empty(0),
-            part=np.empty(0),
-            roles=roles(counts[1], counts.total()),
-            terms=(),
-            layout=_merge_layouts(layouts, counts.total(), ordered=kind == "population"),
-            sampling=Sampling(counts.total()),
-            scale=scale,
-            missing=missing,
-            arguments=spoken(arguments),
-            known=knowns[0],
-            data=self.data,
-            needed=needed,
-            reader=reader,
-            counts=counts,
-            **more,
-        )
+        layout = scanning.merge_layouts(layouts, counts.total(), ordered)
+        return replace(self, counts=dict(counts)), replace(section, layout=layout)
+
+    def _loader(self, chosen: Terms) -> tuple[list[Hashable], Callable[..., Block | None]]:
+        needed = [name for section in chosen.sections for name in section.needed]
+        readers = [(section.read, section.layout) for section in chosen.sections if section.read is not None]
+        assert self.split is not None and len(readers) == len(chosen.sections)
+        return [*needed, *self.split_columns], partial(_load, self.base_weights, self.split, readers)
+
+    def rows(self, parts: tuple[int, ...], chosen: Terms, carrying: tuple[Hashable, ...] = ()) -> Partitions:
+        """The rows of these parts. Their blocks also have `position` and the data's columns in `carrying`."""
+        needed, load = self._loader(chosen)
+        partitions = [] if self.data is None else self._columns(*needed, *carrying).to_delayed()
+        return Partitions(partitions, partial(load, parts, carrying), sum(self.counts.get(part, 0) for part in parts))
+
+    def series(self, chosen: Terms, functions: Mapping[int, Callable[[Block], np.ndarray]], name: str) -> Any:
+        """A Dask Series that is each part's function on its rows, and 0 elsewhere."""
+        needed, load = self._loader(chosen)
+
+        def values_of(frame: pd.DataFrame) -> pd.Series:
+            out = np.zeros(len(frame))
+            for part, function in functions.items():
+                if (block := load((part,), (), frame)) is not None:
+                    out[block["position"]] = function(block)
+            return pd.Series(out, index=frame.index, name=name)
+
+        return self._columns(*needed).map_partitions(values_of, meta=(name, float))
+
+
+def _live_rows(frame: pd.DataFrame, base_weights: str | None) -> tuple[np.ndarray, pd.DataFrame, np.ndarray]:
+    """The positions of a partition's rows with a positive base weight, those rows, and their weights."""
+    base = np.ones(len(frame))
+    if base_weights is not None:
+        base = values.numbers(frame[base_weights])
+        base = values.weights(frame[base_weights]) if base.any() else base
+    live = np.flatnonzero(base)
+    return live, frame if len(live) == len(frame) else frame.iloc[live], base[live]
+
+
+def _read(
+    formula: Formula, fills: Mapping[Hashable, float], binary: frozenset[Hashable], rows: pd.DataFrame
+) -> list[terms.Part]:
+    ones = np.ones(len(rows))
+    return Expansion(rows, ones, ones, fills, binary).parts(formula)
+
+
+def _load(
+    base_weights: str | None,
+    split: Split,
+    readers: list[tuple[Reader, Layout]],
+    parts: tuple[int, ...],
+    carrying: tuple[Hashable, ...],
+    frame: pd.DataFrame,
+) -> Block | None:
+    live, rows, base = _live_rows(frame, base_weights)
+    index = np.flatnonzero(np.isin(split(rows), parts)) if len(live) else live
+    if not len(index):
+        return None
+    chosen = None if len(index) == len(live) else index
+    matrix = reduce(Matrix.beside, (terms.matrix(read(rows), layout, chosen, len(index)) for read, layout in readers))
+    columns = {"base": base, "position": live} | {f"data:{name}": rows[name].to_numpy() for name in carrying}
+    return Block(matrix, {name: column[index] for name, column in columns.items()})
 
 
 def _refuse_stateful(formula: Formula) -> None:
@@ -157,55 +169,3 @@ def _refuse_stateful(formula: Formula) -> None:
                 f"With a Dask frame, a term may use only I() and NumPy's elementwise functions, but {atom.name} "
                 f"uses {listing(wrong)}. Work it out as a column first."
             )
-
-
-def _profile(names: list[Hashable], rows: pd.DataFrame, base: np.ndarray) -> dict[Hashable, np.ndarray]:
-    """For each column: the missing values, the others' weight and weighted sum, and whether any is not 0/1."""
-    profile = {}
-    for name in names:
-        if values.is_numeric(rows[name]):
-            x = values.numbers(rows[name])
-            seen = np.isfinite(x)
-            other = not expansion.is_binary(rows[name].iloc[:99]) or not expansion.is_binary(rows[name])
-            profile[name] = np.array([np.isnan(x).sum(), base @ seen, base @ np.where(seen, x, 0), other])
-        else:
-            profile[name] = np.array([rows[name].isna().sum(), 1, 0, 1])
-    return profile
-
-
-def _merge_profiles(
-    profiles: list[dict[Hashable, np.ndarray]],
-) -> tuple[dict[Hashable, float], frozenset[Hashable], dict[Hashable, int]]:
-    sums = {name: np.sum([profile[name] for profile in profiles], axis=0) for name in profiles[0]}
-    if empty := [name for name, total in sums.items() if not total[1]]:
-        raise InputError(f"Column {empty[0]!r} is missing in every row. Leave it out.")
-    return (
-        {name: total[2] / total[1] for name, total in sums.items()},
-        frozenset(name for name, total in sums.items() if not total[3]),
-        {name: int(total[0]) for name, total in sums.items()},
-    )
-
-
-def _natural(text: str) -> list[Any]:
-    pieces = re.split(r"(\d+)", text.replace(values.MISSING, "\uffff"))
-    return [int(piece) if j % 2 else piece for j, piece in enumerate(pieces)]
-
-
-def _merge_layouts(layouts: tuple[Layout, ...], rows: int, ordered: bool) -> Layout:
-    """Every term that any partition has. `ordered` says that all list theirs in the one right order."""
-    columns: dict[str, tuple[Any, ...]] = {}
-    for layout in layouts:
-        for name, *rest in zip(layout.names, layout.variables, layout.center, layout.indicator, strict=True):
-            columns.setdefault(name, tuple(rest))
-    if ordered and len(columns) > len(layouts[0]):
-        odd = [name for name in columns if any(name not in layout.names for layout in layouts)]
-        raise InputError(f"The partitions spell {listing(odd)} differently. Spell each level as the margins do.")
-    variables = list(dict.fromkeys(variable for variable, _, _ in columns.values()))
-    names = list(columns)
-    if not ordered:
-        names.sort(key=lambda name: (variables.index(columns[name][0]), _natural(name)))
-        for variable, count in Counter(v for v, _, indicator in columns.values() if indicator).items():
-            expansion.refuse_identifier(variable, count, rows)
-    terms.check_terms(len(names) - 1)
-    owners, center, indicator = zip(*(columns[name] for name in names), strict=True)
-    return Layout(names, list(owners), np.array(center), np.array(indicator))

@@ -1,6 +1,8 @@
 """The study: a sample's rows, their terms, and the target that weights should reach."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,16 +10,22 @@ import pandas as pd
 
 from balweights.data import terms
 from balweights.data.expansion import Expansion, report_missing
-from balweights.data.formula import parse
-from balweights.data.frames import column
-from balweights.data.margins import Known
+from balweights.data.formula import Atom, Formula, parse
+from balweights.data.frames import column, snapshot
+from balweights.data.matrix import Matrix
 from balweights.data.rows import Block, Rows
+from balweights.data.sections import Section, Terms
 from balweights.data.stacking import stack
-from balweights.data.terms import Layout, Part
+from balweights.data.terms import Layout
 from balweights.display import Displayed
-from balweights.errors import InputError, listing
-from balweights.studies.group import Group, Role, Sums, block_sums
+from balweights.errors import InputError
+from balweights.stored import Record, Stored
+from balweights.studies import records
+from balweights.studies.group import Group, Role
 from balweights.studies.sampling import Sampling
+from balweights.studies.source import Source
+from balweights.studies.sums import Sums
+from balweights.studies.targets import Target
 
 
 def needs_memory(what: str) -> InputError:
@@ -37,7 +45,7 @@ class Earlier(Protocol):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study(Displayed):
+class Study(Displayed, Stored):
     """Who is weighted, and toward what. Make one with `nonresponse`, `population` or `treatment`.
 
     A study is there to be printed and passed to `weigh`, `tradeoff` and `compare`. Its attributes are internal.
@@ -45,14 +53,14 @@ class Study(Displayed):
 
     # The *units* are the data's rows with a positive base weight, followed by the reference's. They fall into
     # numbered *parts*, such as respondents and nonrespondents, and a role for each group says how those relate.
+    # On a Dask frame the units stay in `source`, and `frame` has the columns but no rows.
     kind: str
     frame: pd.DataFrame
     live: np.ndarray | slice  # the rows of `frame` that are units
     base: np.ndarray
     part: np.ndarray
     roles: tuple[Role, ...]
-    terms: tuple[Part, ...]
-    layout: Layout
+    section: Section  # the study's own terms
     sampling: Sampling
     scale: str
     missing: str
@@ -62,21 +70,36 @@ class Study(Displayed):
     arms: tuple[str, ...] = ()
     focal: int | None = None
     estimand: str = "mean"
-    known: Known | None = None
-    size: float | None = None
     reference: pd.DataFrame | None = None
+    source: Source | None = None
     copies: np.ndarray | None = None  # in a replicate, how many times each unit counts
-    own_terms: int | None = None  # how many of `terms` are the study's own, once a design has added some
-    _origin: "Study | None" = None
+    origin: "Study | None" = None  # in a replicate, the study of the full sample
     _cache: dict[Any, Any] = field(default_factory=dict)
-    _formulas: dict[Any, list[Part]] = field(default_factory=dict)
+    _formulas: dict[Any, Section] = field(default_factory=dict)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_cache": {}}
+    def _record(self) -> Record:
+        return records.record(self)
+
+    @classmethod
+    def _restored(cls, record: Record) -> "Study":
+        return cls(**records.fields(record))
+
+    @property
+    def layout(self) -> Layout:
+        return self.section.layout
+
+    @cached_property
+    def terms(self) -> Terms:
+        return Terms.of(self.section)
 
     @property
     def groups(self) -> list[Group]:
-        return [Group(self, role) for role in self.roles]
+        return [Group(self, role, self.terms) for role in self.roles]
+
+    @property
+    def target(self) -> Target:
+        """The first group's target. All are of one kind."""
+        return self.roles[0].target
 
     @property
     def patterns(self) -> bool:
@@ -85,7 +108,7 @@ class Study(Displayed):
 
     @property
     def in_memory(self) -> bool:
-        return True
+        return self.source is None
 
     def require_memory(self, what: str) -> None:
         if not self.in_memory:
@@ -93,6 +116,8 @@ class Study(Displayed):
 
     @property
     def n_live(self) -> int:
+        if self.source is not None:
+            return sum(self.source.counts.values())
         return len(self.base) - (0 if self.reference is None else len(self.reference))
 
     @property
@@ -103,34 +128,70 @@ class Study(Displayed):
         """The column that an argument names or holds, on the live rows."""
         return column(self.frame, given, argument).iloc[self.live]
 
+    def rows_as_weighted(self, index: np.ndarray, copies: np.ndarray | None = None) -> pd.DataFrame:
+        """A frame of its own with these units' rows. In a replicate, columns of base weights hold that replicate's.
+
+        `copies` multiplies the base weights again, and leaves out the rows with 0.
+        """
+        whole = len(index) == len(self.frame)
+        rows = snapshot(self.frame) if whole else self.live_rows.take(index)
+        if self.origin is None and copies is None:
+            return rows
+        more = 1.0 if copies is None else copies
+        first = full = self.origin or self
+        while first.previous is not None:
+            first = first.previous.study
+        design, named = first.spread(first.base)[self.live][index], first.arguments.get("base_weights")
+        drawn = more if self.copies is None else more * self.copies[index]
+        for name in rows.select_dtypes("number"):
+            if named in (name, ...) and np.array_equal(rows[name], design):
+                rows[name] = design * drawn
+            elif self.previous is not None and np.array_equal(rows[name], full.base[index]):
+                rows[name] = self.base[index] * more
+        return rows if copies is None else rows[copies > 0]
+
     def index(self, parts: tuple[int, ...]) -> np.ndarray:
         """The positions of the units in these parts."""
+        self.require_memory("This scheme or result")
         if ("index", parts) not in self._cache:
             inside = self.part == parts[0] if len(parts) == 1 else np.isin(self.part, parts)
             self._cache["index", parts] = np.flatnonzero(inside)
         return self._cache["index", parts]
 
-    def block(self, parts: tuple[int, ...]) -> Block:
-        if ("block", parts) not in self._cache:
+    def rows(self, parts: tuple[int, ...], terms: Terms | None = None, carrying: tuple[Hashable, ...] = ()) -> Rows:
+        """The rows of these parts, with the study's own terms or with others."""
+        if self.source is None:
+            return self.block(parts, terms)
+        return self.source.rows(parts, terms or self.terms, carrying)
+
+    def block(self, parts: tuple[int, ...], terms: Terms | None = None) -> Block:
+        sections = (terms or self.terms).sections
+        key = "block", parts, *(section.key for section in sections)
+        if key not in self._cache:
             index = self.index(parts)
-            whole = len(index) == len(self.base)
-            if self._origin is None:
-                matrix = terms.matrix(self.terms, self.layout, None if whole else index, len(index))
-            else:
-                matrix, among = self._origin.block(parts).matrix, self._origin.index(parts)
-                if len(index) < len(among):
-                    matrix = matrix.take(np.flatnonzero(self.part[among] >= 0))
             columns = {"base": self.base} | ({} if self.copies is None else {"copies": self.copies})
-            self._cache["block", parts] = Block(matrix, {k: v if whole else v[index] for k, v in columns.items()})
-        return self._cache["block", parts]
+            if len(index) < len(self.base):
+                columns = {name: values[index] for name, values in columns.items()}
+            self._cache[key] = Block(reduce(Matrix.beside, (self._matrix(parts, s) for s in sections)), columns)
+        return self._cache[key]
 
-    def rows(self, parts: tuple[int, ...]) -> Rows:
-        return self.block(parts)
+    def _matrix(self, parts: tuple[int, ...], section: Section) -> Matrix:
+        key, index = ("matrix", parts, section.key), self.index(parts)
+        if key in self._cache:
+            return self._cache[key]
+        if self.origin is None:
+            whole = len(index) == len(self.base)
+            matrix = terms.matrix(section.parts, section.layout, None if whole else index, len(index))
+        else:
+            matrix, among = self.origin._matrix(parts, section), self.origin.index(parts)
+            if len(index) < len(among):
+                matrix = matrix.take(np.flatnonzero(self.part[among] >= 0))
+        return self._cache.setdefault(key, matrix)
 
-    def sums(self, part: int) -> Sums:
-        if ("sums", part) not in self._cache:
-            self._cache["sums", part] = Sums(*self.rows((part,)).sum(block_sums))
-        return self._cache["sums", part]
+    def sums(self, part: int, section: Section) -> Sums:
+        if ("sums", part, section.key) not in self._cache:
+            self._cache["sums", part, section.key] = Sums.of(self.rows((part,), Terms.of(section)))
+        return self._cache["sums", part, section.key]
 
     def spread(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """Values of the units as values of the data's rows."""
@@ -140,11 +201,6 @@ class Study(Displayed):
         out[self.live] = values[: self.n_live]
         return out
 
-    def on(self, parts: list[Part]) -> "Study":
-        """The study with these terms in place of its own."""
-        known = self.extended(parts).known
-        return replace(self, terms=tuple(parts), layout=Layout.of(parts), known=known, own_terms=None, _cache={})
-
     def remember(self, key: Any, value: Any) -> None:
         """Keep what a scheme found while tuning, for the fit that follows to `recall` once."""
         self._cache["kept", key] = value
@@ -152,74 +208,52 @@ class Study(Displayed):
     def recall(self, key: Any) -> Any:
         return self._cache.pop(("kept", key), None)
 
-    def sized(self, size: float | None) -> "Study":
-        return replace(self, size=size)
-
     def reweighted(self, base: np.ndarray, copies: np.ndarray) -> "Study":
         """The same study in a replicate, which has other base weights and leaves some units out."""
         part = (self.part + 1) * (base > 0) - 1
-        return replace(self, base=base, copies=copies, part=part, _origin=self._origin or self, _cache={})
+        return replace(self, base=base, copies=copies, part=part, origin=self.origin or self, _cache={})
 
-    def expand(self, formula: Any) -> list[Part]:
-        """The terms of another formula on the same units. None stands for the study's own."""
+    def expand(self, formula: Any, *, report: bool = True) -> Section:
+        """The terms of another formula on the same units. None stands for the study's own.
+
+        With `report`, missing values are reported as the study's `missing` asks, once for each formula.
+        """
         if formula is None:
-            return list(self.terms[: self.own_terms])
-        key = formula if isinstance(formula, str) else tuple(formula)
-        if key not in self._formulas:
-            self._formulas[key] = formula_terms(
-                formula, self.live_rows, self.reference, self.base, self.target_weights(), self.missing
-            )
-        return self._formulas[key]
+            return self.section
+        return self._expanded(parse(formula, self.frame.columns), report)
 
-    def names(self, formula: Any) -> tuple[list[str], list[str]]:
-        """The names of a formula's terms, and their variables."""
-        layout = self.layout if formula is None and self.own_terms is None else Layout.of(self.expand(formula))
-        return layout.names[1:], layout.variables[1:]
+    def levels(self, name: Hashable) -> Section:
+        """One column as a factor."""
+        return self._expanded(((Atom(name, categorical=True),),), report=True)
+
+    def _expanded(self, formula: Formula, report: bool) -> Section:
+        if self.origin is not None:  # The full sample's fit has reported already.
+            return self.origin._expanded(formula, report=False)
+        if formula not in self._formulas:
+            self._formulas[formula] = (
+                formula_terms(formula, self.live_rows, self.reference, self.base, self.target_weights())
+                if self.source is None
+                else self.source.expand(formula)
+            )
+        section = self._formulas[formula]
+        if report and any(section.missing.values()):
+            report_missing(section.missing, self.missing)
+            self._formulas[formula] = replace(section, missing={})
+        return section
 
     def target_weights(self) -> np.ndarray:
         return target_weights(self.base, self.part, self.roles, self.kept)
-
-    def extended(self, parts: list[Part], prefix: str = "") -> "Study":
-        """The study with those of these terms that it lacks, their names prefixed."""
-        have = set(self.layout.names)
-        new = [part for part in parts if not have.issuperset(prefix + name for name in part.names)]
-        if not new:
-            return self
-        known = self.known
-        if known is not None:
-            names = [name for part in new for name in part.names]
-            if unknown := [name for name in names if name not in known.means and name not in known.totals]:
-                raise InputError(
-                    f"The population's figures give no target for {listing(unknown)}. Add it to `margins`, "
-                    "`means` or `totals`, or use a `reference` sample."
-                )
-            means, totals = (
-                figures | {prefix + name: figures[name] for name in names if name in figures}
-                for figures in (known.means, known.totals)
-            )
-            known = Known(means, totals)
-        every = (*self.terms, *(part.prefixed(prefix) for part in new))
-        own = self.own_terms or len(self.terms)
-        return replace(self, terms=every, layout=Layout.of(every), known=known, own_terms=own, _cache={})
 
 
 def target_weights(base: np.ndarray, part: np.ndarray, roles: tuple[Role, ...], kept: tuple[int, ...]) -> np.ndarray:
     """Each unit's base weight if it belongs to the target, and 0 if not."""
     if roles[0].inclusive or roles[0].part in kept:
         return base
-    return np.where(np.isin(part, roles[0].others), base, 0.0)
+    return np.where(np.isin(part, roles[0].target.parts), base, 0.0)
 
 
 def formula_terms(
-    formula: Any,
-    frame: pd.DataFrame,
-    reference: pd.DataFrame | None,
-    base: np.ndarray,
-    target: np.ndarray,
-    missing: str,
-) -> list[Part]:
-    parsed = parse(formula, frame.columns)
-    expansion = Expansion(frame if reference is None else stack(frame, reference, parsed), base, target)
-    parts = expansion.parts(parsed)
-    report_missing(expansion.missing, missing)
-    return parts
+    formula: Formula, frame: pd.DataFrame, reference: pd.DataFrame | None, base: np.ndarray, target: np.ndarray
+) -> Section:
+    expansion = Expansion(frame if reference is None else stack(frame, reference, formula), base, target)
+    return Section.of(expansion.parts(formula), expansion.missing)

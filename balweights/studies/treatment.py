@@ -8,9 +8,10 @@ import pandas as pd
 from balweights.data import values
 from balweights.errors import InputError, choose, listing
 from balweights.studies.group import Role
-from balweights.studies.sample import Common, Sample
-from balweights.studies.source import Source, is_dask
+from balweights.studies.sample import Common, Partitioned, Sample
+from balweights.studies.source import is_dask
 from balweights.studies.study import Study
+from balweights.studies.targets import Overlap, Target
 
 MOST_ARMS = 50
 
@@ -32,9 +33,10 @@ def treatment(
     estimand = choose("`estimand`", estimand, ("ATT", "ATC", "ATE", "ATO"))
     arguments = {"formula": formula, "treated": treated, "estimand": estimand, "focal": focal, **common}
     if is_dask(data):
-        source = Source.of(data, common)
-        arm_of, roles, more = _arms(treated, source.labels(treated), estimand, focal)
-        return source.study("treatment", roles, arguments, (treated, lambda column: _parts(column, arm_of)), **more)
+        lazy = Partitioned.of(data, common)
+        arm_of, roles, more = _arms(treated, lazy.source.labels(treated), estimand, focal)
+        scanned = lazy.scan(formula, treated, lambda column: _parts(column, arm_of))
+        return lazy.study("treatment", scanned, roles, arguments, **more)
     sample = Sample.of(data, common)
     column = sample.column(treated, "treated")
     arm_of, roles, more = _arms(column.name, values.levels(column)[1], estimand, focal)
@@ -74,11 +76,11 @@ def _arms(
     everyone = range(len(arms))
     if estimand in ("ATE", "ATO"):
         kept: tuple[int, ...] = ()
-        roles = [Role(arms[a], a, tuple(b for b in everyone if b != a), inclusive=True) for a in everyone]
+        roles = [Role(arms[a], a, (Target if estimand == "ATE" else Overlap)(tuple(everyone))) for a in everyone]
     elif treated is None:
         raise InputError(f"{holds}. Name the treated arm with `focal`, or recode the column as yes and no.")
     else:
         kept = (treated if estimand == "ATT" else 1 - treated,)
-        roles = [Role(arms[a], a, kept, inclusive=False) for a in everyone if a not in kept]
+        roles = [Role(arms[a], a, Target(kept)) for a in everyone if a not in kept]
     arm_of = {label: distinct.index(key) for label, key in zip(labels, keys, strict=True)}
     return arm_of, tuple(roles), {"arms": arms, "focal": treated, "kept": kept, "estimand": estimand}

@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from balweights.errors import InputError
-from balweights.model.program import Program
+from balweights.model.constraints import UPPER
+from balweights.model.problem import Problem
 from balweights.schemes.dbw import DBW
 from balweights.schemes.design import ProgramScheme
 from balweights.schemes.scheme import Scheme
@@ -24,6 +25,7 @@ class Axis:
     study: Study
     scheme: Any
 
+    kind: ClassVar[str] = "delta"  # what a pickle calls it
     name: ClassVar[str] = "delta"  # the table's first column
     label: ClassVar[str] = "δ"
     start: ClassVar[float] = 0.0  # the tightest value there could be
@@ -51,41 +53,52 @@ class DeltaAxis(Axis):
     def scheme_at(self, value: float) -> Scheme:
         return self.scheme.with_delta(self.study, value, self.terms)
 
-    def _programs(self, value: float) -> list[Program]:
-        return self.scheme.with_delta(self.study, value, self.terms).programs(self.study)
+    def _problems(self, value: float) -> list[Problem]:
+        return self.scheme.with_delta(self.study, value, self.terms).problems(self.study)
 
     @cached_property
     def moved(self) -> np.ndarray:
-        return self._programs(0)[0].delta != self._programs(1e-9)[0].delta
+        return _deltas(self._problems(0)) != _deltas(self._problems(1e-9))
 
     @cached_property
     def _loosest_deltas(self) -> np.ndarray:
-        return self._programs(math.inf)[0].delta
+        return _deltas(self._problems(math.inf))
 
     def least(self) -> float:
-        return max(infeasibility.least_delta(program, self.moved) for program in self._programs(0))
+        return infeasibility.least_delta(self._problems(0), self.moved)
 
     def loosest(self, fit_at: Any) -> float:
-        solutions = fit_at(math.inf)._step.solutions
-        return max(
-            float(
-                np.max((np.abs(s.checked.means - s.group.target) / s.group.scale)[self.moved & s.group.seen], initial=0)
-            )
-            for s in solutions
-        )
+        means = {solution.group.name: solution.means for solution in fit_at(math.inf)._step.solutions}
+        imbalances = [0.0]
+        for problem in self._problems(0):
+            own = [program.padded(means[program.group.name]) for program in problem.programs]
+            for contrast in problem.contrasts:
+                tolerance = contrast.tolerance.keeping(
+                    self.moved[contrast.tolerance.columns] & contrast.tolerance.movable
+                )
+                imbalances += (np.abs(problem.gaps(contrast, own))[tolerance.columns] / tolerance.scale).tolist()
+        return max(imbalances)
 
     def slope(self, fit: Fit) -> float:
         # A term that another part holds tighter from here on gains nothing.
-        onward = self.moved & (self._loosest_deltas > fit._multipliers[0].program.delta)
-        names = {self.study.layout.names[j] for j in np.flatnonzero(onward)}
+        onward = self.moved & (self._loosest_deltas > _deltas([family.problem for family in fit._multipliers]))
         return 0.0 - sum(
-            family.price([row for row in family.priced if row.name in names]) for family in fit._multipliers
+            family.price([row for row in family.priced if row.column is not None and onward[row.column]])
+            for family in fit._multipliers
         )
+
+
+def _deltas(problems: Sequence[Problem]) -> np.ndarray:
+    """Each term's least δ."""
+    deltas = np.full(len(problems[0].shown), math.inf)
+    for contrast in (contrast for problem in problems for contrast in problem.contrasts if contrast.tolerance.movable):
+        np.minimum.at(deltas, contrast.tolerance.columns, contrast.tolerance.delta)
+    return deltas
 
 
 @dataclass(frozen=True)
 class CapAxis(Axis):
-    name = "cap"
+    kind = name = "cap"
     label = "cap"
     start = math.nan  # A cap always has a least value, which must be looked for.
 
@@ -93,35 +106,36 @@ class CapAxis(Axis):
         return self.scheme.with_cap(value)
 
     @cached_property
-    def _programs(self) -> list[Program]:
-        return self.scheme.with_cap(1e300).programs(self.study)
+    def _problems(self) -> list[Problem]:
+        return self.scheme.with_cap(1e300).problems(self.study)
 
     @property
     def floor(self) -> float:
-        return self._programs[0].bounds[0].lower
+        return self._problems[0].programs[0].bounds[0].lower
 
     def least(self) -> float:
         tight = np.nextafter(max(self.floor, 0), math.inf) + 1e-12
-        programs = [replace(p, bounds=p.bounds_with(0, "upper", tight)) for p in self._programs]
-        caps = [infeasibility.widest(program, 0, "upper") for program in programs]
-        return max(math.inf if cap is None else cap for cap in caps)
+        cap = infeasibility.widest([problem.with_bound(0, UPPER, tight) for problem in self._problems], 0, UPPER)
+        return math.inf if cap is None else cap
 
     def loosest(self, fit_at: Any) -> float:
         ends: list[float] = []
-        for solution in fit_at(1e6 * max(1, self._programs[0].group.total))._step.solutions:
+        for solution in fit_at(1e6 * max(1, self._problems[0].programs[0].group.total))._step.solutions:
             program = solution.program
-            ends += solution.rows.sum(lambda b, p=program: ([np.max(p.ratios(b) / p.bounds[0].ratio(p.group, b))],))[0]
+            ends += solution.rows.sum(
+                lambda b, p=program: ([np.max(p.ratios(b) / p.bounds[0].ratio(p.group, b, UPPER))],)
+            )[0]
         return float(max(ends)) * (1 + 1e-6)
 
     def slope(self, fit: Fit) -> float:
-        name = f"{self._programs[0].bounds[0].name}[upper]"
+        name = f"{self._problems[0].programs[0].bounds[0].name}[upper]"
         rows = [(family, [row for row in family.priced if row.name == name]) for family in fit._multipliers]
         return 0.0 - sum(family.price(own) if own else math.nan for family, own in rows)
 
 
 @dataclass(frozen=True)
 class RidgeAxis(Axis):
-    label = "ridge"
+    kind = label = "ridge"
 
     def scheme_at(self, value: float) -> Scheme:
         return replace(self.scheme, ridge=value)

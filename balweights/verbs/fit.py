@@ -24,8 +24,8 @@ from balweights.schemes.step import Step, checked
 from balweights.solvers.certificate import Certificate, worst
 from balweights.solvers.choice import Solver
 from balweights.solvers.models import ModelSolution
-from balweights.solvers.solution import ProgramSolution
-from balweights.studies.partitioned import PartitionedStudy
+from balweights.solvers.solution import ProgramSolution, answers
+from balweights.stored import Record, Stored
 from balweights.studies.study import Study
 
 if TYPE_CHECKING:
@@ -49,20 +49,24 @@ def weigh(
         SolverError: If the solver finds no weights that pass the certificate.
     """
     chosen = Solver.named(solver, solver_options)
-    study = checked(study, scheme)
-    step = Step.solved(study, scheme.settle(study, chosen), chosen)
+    step = Step.solved(study, checked(study, scheme).settle(study, chosen), chosen)
+    step.scheme.review(step.solutions)
     # Replicates refit the scheme later, when variables that the user's functions refer to may have changed.
     return Fit(replace(step, scheme=deepcopy(step.scheme)))._warned()
 
 
-class Fit(Estimators, Displayed):
+class Fit(Estimators, Displayed, Stored):
     """Certified weights, with what they achieve, what they cost, and the estimates that they give."""
 
     def __init__(self, step: Step) -> None:
         self._step = step
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_step": self._step}
+    def _record(self) -> Record:
+        return {"step": self._step}
+
+    @classmethod
+    def _restored(cls, record: Record) -> "Fit":
+        return cls(record["step"])
 
     def _warned(self) -> "Fit":
         signed = any(isinstance(s, ProgramSolution) and s.program.domain[0] < 0 for s in self._step.solutions)
@@ -83,8 +87,8 @@ class Fit(Estimators, Displayed):
     def weights(self) -> pd.Series:
         """One for each row of the data: 0 for nonrespondents, and the base weights for an ATT's treated."""
         study = self.study
-        if isinstance(study, PartitionedStudy):
-            return study.lazy_series(weight_functions(self._step), "weight")
+        if study.source is not None:
+            return study.source.series(self._step.solutions[0].group.terms, weight_functions(self._step), "weight")
         return pd.Series(study.spread(self._step.weights), study.frame.index, name="weight", copy=True)
 
     @property
@@ -143,6 +147,12 @@ class Fit(Estimators, Displayed):
         return sum(solution.checked.objective for solution in self._step.solutions)
 
     @property
+    def costs(self) -> pd.Series:
+        """Each part of the objective, summed over the groups: the distance, the functions and the penalties."""
+        each = [dict(s.checked.costs) or {"loss": s.checked.objective} for s in self._step.solutions]
+        return pd.DataFrame(each).sum().rename("cost").rename_axis("part")
+
+    @property
     def certificate(self) -> Certificate:
         """The worst figures among the groups' certificates."""
         return worst([solution.checked.certificate for solution in self._step.solutions])
@@ -159,7 +169,7 @@ class Fit(Estimators, Displayed):
 
     @cached_property
     def _multipliers(self) -> list[Multipliers]:
-        return [Multipliers(solution) for solution in self._step.solutions if isinstance(solution, ProgramSolution)]
+        return [Multipliers(answer) for answer in answers(self._step.solutions)]
 
     @cached_property
     def _duals(self) -> pd.DataFrame:
@@ -175,15 +185,28 @@ class Fit(Estimators, Displayed):
         """Each variable's and constraint's shadow price, for loosening all its terms together."""
         return tables.prices(self._multipliers, self.objective)
 
+    def multipliers(self, name: str) -> pd.Series:
+        """The shadow price of each entry of a named constraint, or of each term of a named `Balance`, alone.
+
+        Entries are numbered in the order in which the constraint has them, row by row for a matrix.
+        """
+        return tables.multipliers(self._multipliers, name)
+
+    def explain(self) -> str:
+        """The problem in symbols, part by part, and how it was solved."""
+        from balweights.report.explanation import explain
+
+        return explain(self._step)
+
     @cached_property
     def problem(self) -> Any:
         """The solved `cvxpy.Problem`; for a sequence of surrogates, the last one.
 
         Solve it again with any of cvxpy's solvers, or with `problem.solve(method="newton")`.
         """
-        from balweights.solvers.conic import combined
+        from balweights.solvers.posed import combined
 
-        return combined(self._step.solutions)
+        return combined(self.scheme.posed(self._step.solutions))
 
     @property
     def coefficients(self) -> pd.Series | None:

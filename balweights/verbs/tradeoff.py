@@ -13,11 +13,13 @@ import pandas as pd
 
 from balweights.display import Displayed, progress
 from balweights.errors import InfeasibleError, InputError, SolverError, choose, warn
-from balweights.model.constraints import nonnegative
+from balweights.model.numbers import nonnegative
 from balweights.schemes.design import ProgramScheme
 from balweights.schemes.scheme import Scheme
 from balweights.schemes.step import Step, checked
 from balweights.solvers.choice import Solver
+from balweights.solvers.newton import Point
+from balweights.stored import Record, Stored
 from balweights.studies.study import Study
 from balweights.verbs.axes import Axis, CapAxis, DeltaAxis, RidgeAxis, axis_of
 from balweights.verbs.fit import Fit
@@ -54,7 +56,7 @@ def tradeoff(
     if given is not None and (np.ndim(given) != 1 or not len(given)):
         raise InputError(f"The values along a curve must be a list of numbers, not {given!r}.")
     values = None if given is None else sorted({nonnegative(value, "Each value along a curve") for value in given})
-    chosen, study = Solver.named(solver), checked(study, scheme)
+    chosen, scheme = Solver.named(solver), checked(study, scheme)
     if isinstance(scheme, ProgramScheme):  # What the curve moves needs no tuning.
         scheme = scheme.with_delta(study, 0.1) if caps is None and terms is None else scheme
         scheme = scheme.settle(study, chosen)
@@ -73,7 +75,7 @@ class _Point:
 
 
 @dataclass(eq=False, repr=False)
-class Curve(Displayed):
+class Curve(Displayed, Stored):
     """Fits along δ, or along the cap on the weights."""
 
     _axis: Axis
@@ -82,6 +84,30 @@ class Curve(Displayed):
     _points: dict[float, _Point | None] = field(default_factory=dict)
     _least: float | None = None
     _duals: pd.DataFrame | None = None
+
+    def _record(self) -> Record:
+        axis, points = self._axis, self._points.items()
+        return {
+            "study": axis.study,
+            "scheme": axis.scheme,
+            "axis": axis.kind,
+            "terms": getattr(axis, "terms", None),
+            "solver": (self._solver.name, self._solver.options),
+            "outcome": self._outcome,
+            "points": {
+                value: point and (point.row, [start.theta for start in point.starts]) for value, point in points
+            },
+            "least": self._least,
+            "duals": self._duals,
+        }
+
+    @classmethod
+    def _restored(cls, record: Record) -> "Curve":
+        axis = axis_of(record["study"], record["scheme"], record["terms"], record["axis"] == CapAxis.kind)
+        points = {
+            value: point and _Point(point[0], [*map(Point, point[1])]) for value, point in record["points"].items()
+        }
+        return cls(axis, Solver(*record["solver"]), record["outcome"], points, record["least"], record["duals"])
 
     @property
     def study(self) -> Study:

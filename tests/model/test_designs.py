@@ -47,7 +47,7 @@ def test_weights_and_prices_equal_cvxpys():
     parts = bw.Balance(delta=0.02), bw.Balance("b:f", delta=0.005, name="cells"), bw.Bounds(0.6, 1.5)
     fit = bw.weigh(STUDY, bw.Design(ChiSquare(), *parts, bw.Constraint("floor", floor)))
     duals, _ = fit.duals, fit.problem
-    assert calls == [len(ROWS)] and fit.solver == "clarabel" and "cells/b[0]:f[a]" in duals.index
+    assert calls == [len(ROWS)] and fit.solver == "newton" and "cells/b[0]:f[a]" in duals.index
     weights, problem = by_hand(chi_square, more)
     assert_weights(fit.weights[ROWS.index], weights, 1e-6)
     assert duals.loc["floor", "shadow_price"] == approx(problem.constraints[-1].dual_value, rel=1e-5)

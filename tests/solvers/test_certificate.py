@@ -1,46 +1,85 @@
+from dataclasses import replace
+
+import cvxpy as cp
 import numpy as np
 import pytest
 
 import balweights as bw
-from balweights.solvers.certificate import certify
-from balweights.solvers.conic import lagrangian_gap
+from balweights.model import distances
+from balweights.schemes import calibrated
+from balweights.solvers import dual
+from balweights.solvers.certificate import certify, measured
+from balweights.solvers.cone_program import ConeProgram
 from balweights.solvers.models import certify_model
 from tests.support import survey
 
+STUDY = bw.nonresponse(survey(), "x + z + f", responded="r", base_weights="d")
+FLOOR = bw.Constraint("floor", lambda w, rows: w @ rows["y"].to_numpy() >= 4.2 * w.sum())
+
 
 def solution(scheme):
-    return bw.weigh(bw.nonresponse(survey(), "x + z + f", responded="r", base_weights="d"), scheme)._step.solutions[0]
+    return bw.weigh(STUDY, scheme)._step.solutions[0]
 
 
-@pytest.mark.parametrize("scheme", [bw.SBW(0.02, (0.7, 1.5)), bw.Entropy(), bw.Calibrated(0.01, 0.1)], ids=repr)
+def certificate(right, weights, theta):
+    problem = right.answer.problem
+    weighted = [measured(right.program, right.rows.having(weight=weights), theta)]
+    claim = dual.claim_at(problem, weighted, replace(right.answer.point, theta=theta))
+    return certify(problem, weighted, claim)[0].certificate
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        bw.SBW(0.02, (0.7, 1.5)),
+        bw.Entropy(),
+        bw.Calibrated(0.01, 0.1),
+        bw.Design(bw.objectives.ChiSquare(), bw.Balance(), FLOOR),
+        bw.Design(bw.objectives.ChiSquare(), bw.Balance(delta=0.05), bw.EqualWithin("cluster")),
+    ],
+    ids=repr,
+)
 def test_wrong_weights_and_wrong_duals_fail(scheme):
     right = solution(scheme)
-    theta = right.point.theta
-
-    def certificate(weights=right.weights, theta=theta):
-        return certify(right.program, right.rows.having(weight=weights), theta).certificate
-
-    assert certificate().ok
-    assert certificate(right.weights * 1.00001).violation > 1e-6
-    assert not certificate(np.roll(right.weights, 1)).ok
-    assert not certificate(np.where(np.arange(len(right.weights)) == 3, np.nan, right.weights)).ok
+    weights, theta = right.weights, right.point.theta
+    assert certificate(right, weights, theta).ok
+    assert certificate(right, weights * 1.00001, theta).violation > 1e-6
+    assert not certificate(right, np.roll(weights, 1), theta).ok
+    assert not certificate(right, np.where(np.arange(len(weights)) == 3, np.nan, weights), theta).ok
     for wrong in (1.05 * theta, 0 * theta, -theta, np.nan * theta):
-        assert not certificate(theta=wrong).ok
+        assert not certificate(right, weights, wrong).ok
 
 
 def test_weights_that_are_feasible_but_not_the_best_fail_by_their_gap():
     right = solution(bw.SBW())
-    other = certify(right.program, right.rows.having(weight=solution(bw.Entropy()).weights), right.point.theta)
-    assert other.certificate.violation < 1e-9 and other.certificate.gap > 1e-5
+    other = certificate(right, solution(bw.Entropy()).weights, right.point.theta)
+    assert other.violation < 1e-9 and other.gap > 1e-5
 
 
-def test_a_scripted_designs_wrong_dual_fails():
-    floor = bw.Constraint("floor", lambda w, rows: w @ rows["y"].to_numpy() >= 4.2 * w.sum())
-    posed = solution(bw.Design(bw.objectives.ChiSquare(), bw.Balance(), floor)).posed
-    assert lagrangian_gap(posed) < 1e-9
-    constraint = posed.rules["floor"][0][0]
-    constraint.save_dual_value(1.2 * constraint.dual_value)
-    assert lagrangian_gap(posed) > 1e-5
+def test_a_conic_solvers_wrong_duals_fail(monkeypatch):
+    attempts = ConeProgram.attempts
+    monkeypatch.setattr(ConeProgram, "attempts", lambda *a: (replace(found, z=1.2 * found.z) for found in attempts(*a)))
+    with pytest.raises(bw.SolverError, match="gap"):
+        solution(bw.Design(bw.objectives.L1(), bw.Balance(), FLOOR))
+
+
+def test_a_sum_that_is_lifted_wrongly_fails_against_what_was_written(monkeypatch):
+    from balweights.model import lifting
+
+    right = lifting._coefficients
+    monkeypatch.setattr(
+        lifting, "_coefficients", lambda found: (right(found)[0] * (1 + 0.01 * right(found)[0]), right(found)[1])
+    )
+    with pytest.raises(bw.SolverError, match="violation"):
+        bw.weigh(STUDY, bw.Design(bw.objectives.ChiSquare(), bw.Balance(), FLOOR), solver="newton")
+
+
+def test_a_named_solver_is_tested_on_its_own_answer(monkeypatch):
+    monkeypatch.setattr(calibrated._Conjugate, "expression", lambda self, block, eta: 0.4 * cp.exp(eta) + 0.6 * eta)
+    monkeypatch.setattr(distances.KullbackLeibler, "total", distances.ChiSquare.total)
+    for scheme in (bw.Calibrated(), bw.Entropy(), bw.Design(bw.objectives.KullbackLeibler(), bw.Balance(), FLOOR)):
+        with pytest.raises(bw.SolverError):
+            bw.weigh(STUDY, scheme, solver="clarabel")
 
 
 @pytest.mark.parametrize("scheme", [bw.Logistic(), bw.DBW(), bw.NAWT()], ids=repr)

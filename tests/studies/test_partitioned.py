@@ -64,7 +64,7 @@ def test_curves_and_infeasibility(lazy):
         lambda study: bw.weigh(study, bw.SBW()).problem,
         lambda study: bw.weigh(study, bw.SBW()).effect("y", variance="jackknife"),
         lambda study: bw.weigh(study, bw.SBW()).quantile("y"),
-        lambda study: bw.treatment(study.data, "bins(x)", treated="t"),
+        lambda study: bw.treatment(study.source.data, "bins(x)", treated="t"),
     ],
 )
 def test_what_needs_the_rows_in_memory_is_refused(lazy, call):

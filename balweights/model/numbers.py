@@ -1,0 +1,76 @@
+"""Numbers among the arguments of schemes and designs, any of which may be a cvxpy Parameter."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from balweights.errors import InputError, choose
+from balweights.stored import Stored
+
+Delta = float | Mapping[str, float] | str
+
+
+def nonnegative(value: Any, what: str, *, finite: bool = True) -> float:
+    if not isinstance(value, Real) or not float(value) >= 0 or (finite and math.isinf(value)):
+        raise InputError(f"{what} must be a number of 0 or more, not {value!r}.")
+    return float(value)
+
+
+def by_term(given: Any, name: str) -> float | dict[str, float]:
+    """A number, or a mapping from terms to numbers, as a value of our own that later changes do not reach."""
+    if hasattr(given, "items"):
+        return {str(key): nonnegative(value, f"`{name}` of {key!r}", finite=False) for key, value in given.items()}
+    return nonnegative(given, f"`{name}`", finite=False)
+
+
+def checked_delta(delta: Any, name: str = "delta") -> Delta:
+    return choose(f"`{name}`, if it is text,", delta, ["auto"]) if isinstance(delta, str) else by_term(delta, name)
+
+
+def is_expression(value: Any) -> bool:
+    """Whether it is a cvxpy expression. This does not import cvxpy, which is slow."""
+    return hasattr(value, "is_dcp") and hasattr(value, "curvature")
+
+
+def holds_parameter(value: Any) -> bool:
+    if isinstance(value, Parametrised):
+        value = [getattr(value, field.name) for field in fields(value)] if is_dataclass(value) else []
+    if isinstance(value, dict | list | tuple):
+        return any(map(holds_parameter, value.values() if isinstance(value, dict) else value))
+    return is_expression(value)
+
+
+def frozen(value: Any) -> Any:
+    """The value with each cvxpy Parameter, or expression of Parameters, as the number that it stands for now."""
+    if not holds_parameter(value):
+        return value
+    if isinstance(value, Parametrised):
+        return value._with(**{field.name: frozen(getattr(value, field.name)) for field in fields(value)})  # type: ignore[arg-type]
+    if isinstance(value, dict):
+        return {key: frozen(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(frozen, value))
+    if value.variables() or value.size != 1 or value.value is None:
+        raise InputError(f"{value} stands for one number, so it must be a scalar cvxpy Parameter with a value.")
+    return float(np.ravel(value.value)[0])
+
+
+class Parametrised(Stored):
+    """A dataclass whose arguments are checked when it is made or, if any is a Parameter, once that is read."""
+
+    def __post_init__(self) -> None:
+        if not holds_parameter(self):
+            self._check()
+
+    def _check(self) -> None:
+        """Refuse bad arguments, and put good ones in their standard form."""
+
+    def _set(self, **values: Any) -> None:
+        self.__dict__.update(values)
+
+    def _with(self, **values: Any) -> Any:
+        return replace(self, **values)  # type: ignore[type-var]

@@ -1,0 +1,34 @@
+"""Walking cvxpy's expressions and constraints."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+
+def rewritten(node: Any, change: Callable[[Any], Any], seen: dict[int, Any] | None = None) -> Any:
+    """The tree with `change` applied to each node, from the leaves up. What was shared stays shared."""
+    seen = {} if seen is None else seen
+    if id(node) not in seen:
+        if isinstance(node, list):
+            found = [rewritten(item, change, seen) for item in node]
+        else:
+            arguments = [rewritten(argument, change, seen) for argument in node.args]
+            same = all(new is old for new, old in zip(arguments, node.args, strict=True))
+            found = change(node if same else node.copy(arguments))
+        seen[id(node)] = found, node  # The node is kept so that its id is not given to another.
+    return seen[id(node)][0]
+
+
+def leaves(node: Any) -> Iterator[Any]:
+    """Every leaf. Unlike cvxpy's `variables`, this gives each copy of a variable that was pickled twice."""
+    below = node if isinstance(node, list) else node.args
+    if not below:
+        yield node
+    for each in below:
+        yield from leaves(each)
+
+
+def assign(trees: list[Any], values: Mapping[int, Any]) -> None:
+    """Give the trees' variables these values, which are keyed by id as cvxpy keys them."""
+    for leaf in leaves(trees):
+        if getattr(leaf, "id", None) in values:
+            leaf.save_value(values[leaf.id])

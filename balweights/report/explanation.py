@@ -1,0 +1,179 @@
+"""`fit.explain()`: the problem in symbols, and how it was solved."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from balweights.data.matrix import dense
+from balweights.model.constraints import Bounds
+from balweights.model.problem import Piece, Problem
+from balweights.model.tolerances import Contrast
+from balweights.model.trees import rewritten
+from balweights.report.formatting import counted, joined, number, printable
+from balweights.schemes.step import Step
+from balweights.solvers.answer import Answer
+from balweights.solvers.models import ModelSolution
+from balweights.solvers.solution import answers
+
+WIDTH = 100
+SHOWN_NUMBERS = 4  # A constant with more is data, and is shown by its size alone.
+SHOWN_GROUPS = 6
+Line = tuple[str, str]  # a part's name, and the part
+
+
+def explain(step: Step) -> str:
+    found = answers(step.solutions)
+    blocks = [_program(answer) for answer in found[:SHOWN_GROUPS]]
+    blocks += [f"The other {len(found) - SHOWN_GROUPS:,} groups have problems of the same form."] * (
+        len(found) > SHOWN_GROUPS
+    )
+    blocks += [_model(solution) for solution in step.solutions if isinstance(solution, ModelSolution)]
+    legend = "w is a row's weight, d its base weight, and x = w/d with d rescaled to the weights' total."
+    if found:
+        legend += " imbalance = (weighted mean − target) / scale."
+    if step.study.previous is not None:
+        legend += " This is the last step: its base weights are those of the step before."
+    return "\n\n".join([*blocks, _paragraph(legend)])
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.fill(printable(text), WIDTH)
+
+
+def _listed(heading: str, lines: list[Line], width: int) -> list[str]:
+    indent = " " * (width + 4)
+    return [heading] + [
+        textwrap.fill(
+            printable(text), WIDTH, initial_indent=f"  {printable(name):<{width}}  ", subsequent_indent=indent
+        )
+        for name, text in lines
+    ]
+
+
+def _program(answer: Answer) -> str:
+    problem = answer.problem
+    costs, constraints = list(dict.fromkeys(_costs(problem))), list(dict.fromkeys(_constraints(problem)))
+    width = max(len(name) for name, _ in costs + constraints)
+    who = joined(f"{program.group.who} ({counted(len(program.full), 'row')})" for program in problem.programs)
+    together = ", solved together" * (len(problem.programs) > 1)
+    lines = [
+        _paragraph(f"For {who}{together}:"),
+        *_listed("minimise", costs, width),
+        *_listed("subject to", constraints, width),
+    ]
+    return "\n".join([*lines, _paragraph(f"{_method(answer)} Certificate: {answer.certificate}.")])
+
+
+def _times(multiple: float, symbols: str) -> str:
+    return symbols if multiple == 1 else f"{multiple:g} × ({symbols})"
+
+
+def _costs(problem: Problem) -> Iterator[Line]:
+    for name, (multiple, distance) in zip(problem.parts, problem.programs[0].distances, strict=False):
+        yield name, _times(multiple, distance.symbols())
+    yield from (_piece(problem, piece) for piece in problem.script.pieces if piece.written.cost is not None)
+    yield from (_tolerance(problem, contrast) for contrast in problem.contrasts if not contrast.tolerance.hard)
+
+
+def _constraints(problem: Problem) -> Iterator[Line]:
+    first = problem.programs[0]
+    yield from (("total", f"Σ w = {number(program.group.total, 7)}") for program in problem.programs)
+    if first.domain[0] == 0 and not any(part.lower >= 0 for part in first.bounds):
+        yield "sign", "w ≥ 0"
+    yield from ((part.name, _bounds(part)) for part in first.bounds)
+    yield from (_tolerance(problem, contrast) for contrast in problem.contrasts if contrast.tolerance.hard)
+    if first.pool is not None:
+        yield first.pool.name, "x is the same for all rows of a pool"
+    yield from (_piece(problem, piece) for piece in problem.script.pieces if piece.written.cost is None)
+
+
+def _bounds(part: Bounds) -> str:
+    middle = {"rescaled": "x", "base": "w/d, with d as given", "absolute": "w"}[part.relative_to]
+    if not math.isfinite(part.lower) and not math.isfinite(part.upper):
+        return "w may be negative"
+    name, _, note = middle.partition(",")
+    ends = f"{part.lower:g} ≤ " * math.isfinite(part.lower), f" ≤ {part.upper:g}" * math.isfinite(part.upper)
+    return name.join(ends) + f",{note}" * bool(note)
+
+
+def _tolerance(problem: Problem, contrast: Contrast) -> Line:
+    tolerance, layout = contrast.tolerance, problem.programs[0].group.layout
+    imbalance = "imbalance"
+    if len(contrast.gains) > 1:
+        imbalance = (
+            "imbalance[{}] − imbalance[{}]".format(*contrast.gains) if contrast.label else "the arms' mean imbalance"
+        )
+    low, high = tolerance.delta.min(), tolerance.delta.max()
+    delta, note = (f"{low:g}", "") if low == high else ("δ", f", with δ from {low:g} to {high:g}")
+    variables = dict.fromkeys(layout.variables[j] for j in tolerance.columns)
+    terms = f" ({counted(len(tolerance.columns), 'term')})" * (len(tolerance.columns) != len(variables))
+    return tolerance.name, f"{tolerance.symbols(imbalance, delta)}  for {joined(variables, 8)}{terms}{note}"
+
+
+def _piece(problem: Problem, piece: Piece) -> Line:
+    name = f"{piece.group}/{piece.name}" if len(problem.programs) > 1 else piece.name
+    if (symbols := piece.source.symbols()) is not None:
+        return name, _times(piece.multiple, symbols)
+    trees = piece.written.trees
+    shown = [_tidied(str(rewritten(tree, _without_data))) for tree in trees[:SHOWN_NUMBERS]]
+    return name, ";  ".join(shown) + f";  and {len(trees) - SHOWN_NUMBERS:,} more" * (len(trees) > SHOWN_NUMBERS)
+
+
+def _tidied(text: str) -> str:
+    """cvxpy's text, with its atoms named as users call them."""
+    for printed, called in (
+        ("PowerApprox", "power"),
+        ("PnormApprox", "norm"),
+        ("Pnorm", "norm"),
+        ("QuadForm", "quad_form"),
+    ):
+        text = text.replace(f"{printed}(", f"{called}(")
+    return text.replace(" + -", " − ").replace("<=", "≤").replace("==", "=")
+
+
+def _without_data(node: Any) -> Any:
+    import cvxpy as cp
+
+    if type(node).__name__ == "Promote" and node.is_constant():
+        return cp.Constant(node.value, name=str(node.args[0]))
+    if not isinstance(node, cp.Constant) or node.name().startswith("target("):
+        return node
+    if node.size > SHOWN_NUMBERS:
+        return cp.Constant(node.value, name=f"<{' × '.join(f'{side:,}' for side in node.shape)} numbers>")
+    listed = ", ".join(f"{value:.6g}" for value in np.ravel(dense(node.value)))
+    return cp.Constant(node.value, name=f"[{listed}]" if node.shape else listed)
+
+
+def _method(answer: Answer) -> str:
+    problem = answer.problem
+    if problem.conic_only:
+        rowwise = {piece.name for piece in problem.rowwise}
+        reasons = (
+            f"{name} needs the rows one by one" if name in rowwise else f"it has {name}" for name in problem.conic_only
+        )
+        return f"Solved whole by the conic solver {answer.solver}, because {joined(reasons)}."
+    if answer.solver != "newton":
+        return f"Solved whole by the conic solver {answer.solver}. Newton's method can take a design of this form too."
+    sums = counted(sum(program.width for program in problem.programs), "sum")
+    pooled = [f" The rows form {counted(len(p.rows), 'pool')}." for p in problem.programs[:1] if p.pool is not None]
+    small = "" if problem.separable else ", with a small conic problem at each step"
+    return f"Solved by Newton's method on the dual{small}. The weights enter through {sums}.{''.join(pooled)}"
+
+
+def _model(solution: ModelSolution) -> str:
+    group, steps = solution.group, len(solution.losses)
+    terms = joined(dict.fromkeys(group.layout.variables[1:]), 8)
+    through = f", through {counted(steps, 'convex surrogate')}" * (steps > 1)
+    solver = "Newton's method" if solution.solver == "newton" else f"the conic solver {solution.solver}"
+    return "\n".join(
+        [
+            _paragraph(f"For {group.who}, a logistic model of R = 1 for being one of them, on {terms}."),
+            "η is its log odds, π = 1 / (1 + exp(−η)) and q = 1 − π.",
+            *_listed("minimise", [("loss", solution.model.symbols())], 7),
+            *_listed("and then", [("weights", solution.symbols())], 7),
+            _paragraph(f"Solved by {solver}{through}. Certificate: {solution.checked.certificate}."),
+        ]
+    )

@@ -1,0 +1,282 @@
+"""How a problem's weights move with the base weights, which is what a linearised standard error needs of them.
+
+A weight moves with its own base weight, and with the multipliers θ. Those answer to any change in the weighted sums
+or in their targets. For an estimate with the derivatives u in the weights, this comes to a regression: u on the
+columns whose constraints bind, with each row counted by how fast its weight moves, and shrunk as far as a
+constraint gives way. The row's own derivative is then its residual.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from balweights.data.matrix import dense
+from balweights.data.rows import Block
+from balweights.errors import InputError
+from balweights.model.constraints import MinESS
+from balweights.model.distances import Variance
+from balweights.model.linalg import pseudo_inverse
+from balweights.model.problem import Problem
+from balweights.model.smooth import block_diagonal, called
+from balweights.model.unknowns import Variation
+from balweights.solvers.answer import Answer
+from balweights.solvers.newton import NoStep
+from balweights.studies.targets import Derivatives
+
+Vary = Callable[[Problem, Mapping[str, Variation]], Problem | None]
+
+NUDGE = 1e-6  # the step of a difference, as a share of what is moved
+UNMOVED = 1e-10  # a change in the gaps that is only rounding
+AT_BOUND = 1e-9  # a ratio's distance from a bound that it is on
+BINDING = 1e-9  # the least multiplier of a constraint that counts as binding
+
+
+class Sensitivity(Protocol):
+    def pullback(self, u: np.ndarray, out: np.ndarray) -> None:
+        """Add to `out` an estimate's derivatives in the units' base weights, from those `u` in their weights."""
+
+
+class NotLinear(Exception):
+    """The weights depend on the sample in a way that only refitting them shows."""
+
+
+@dataclass(frozen=True)
+class Pulled:
+    """Each program's regression coefficients, and what passes through the targets to the rows that make them."""
+
+    gammas: list[np.ndarray]
+    through: Derivatives
+
+
+class ProgramSensitivity:
+    """Raises `NotLinear` if the problem has no derivative that can be found here."""
+
+    def __init__(self, answer: Answer, vary: Vary) -> None:
+        self.answer, self.problem, self.vary = answer, answer.problem, vary
+        self.study = self.problem.programs[0].group.study
+        distances = [distance for _, distance in self.problem.programs[0].distances]
+        # These two are in the weights and not the ratios, so an earlier step's error passes through them differently.
+        forgets = any(isinstance(distance, Variance) for distance in distances) or self._ess_prices
+        if not distances or (forgets and self.study.previous is not None):
+            raise NotLinear
+        if any(not isinstance(piece.source, MinESS) for piece in self.problem.rowwise):
+            raise NotLinear
+        self._calibrated = not self.study.target.has_rows and all(d.calibrates for d in distances) and not self._curved
+        self._explicit = [] if self.problem.separable else list(self._through_functions())
+
+    # Each row's weight in the regression.
+
+    @cached_property
+    def _curved(self) -> bool:
+        """Whether anything that binds gives way. R's survey has no such case, so no convention to follow."""
+        costs = [piece.written.cost for piece in self.problem.script.pieces if piece.written.cost is not None]
+        if self._ess_prices or not all(cost.is_pwl() for cost in costs):
+            return True
+        if not all(contrast.tolerance.hard for contrast in self.problem.contrasts):
+            return True
+        if self.problem.separable:
+            return False
+        found = self.answer.small
+        return any(np.abs(found.own.z[at]).max() > BINDING for at, _ in found.small.compiled.program.cones.curved())
+
+    @cached_property
+    def _ess_prices(self) -> dict[str, float]:
+        """For each group in which `MinESS` binds, its multiplier as a price on Σ p² in the distance's units."""
+        prices: dict[str, float] = {}
+        for piece in self.problem.rowwise:
+            if isinstance(piece.source, MinESS):
+                price = float(self.answer.rowwise[piece][0][0]) * piece.source.n**2 / self.answer.size
+                prices[piece.group] = prices.get(piece.group, 0) + price
+        return {name: price for name, price in prices.items() if price > 100 * BINDING}
+
+    def curvature(self, number: int) -> Callable[[Block], np.ndarray]:
+        """What gives, for each of a block's rows, how much its ratio moves with its η."""
+        program = self.problem.programs[number]
+        if self._calibrated:  # R's survey counts every row that has weight alike, on a bound or not.
+            return lambda block: (
+                np.abs(program.ratios(block)) > AT_BOUND if program.domain[0] == 0 else np.ones(len(block))
+            )
+        if not self.problem.conic_only:
+            theta = self.answer.theta(number)
+            return lambda block: called(program.at(block, block.matrix.dot(theta))[2]) * np.ones(len(block))
+        price = self._ess_prices.get(program.group.name, 0)
+
+        def of_lagrangian(block: Block) -> np.ndarray:
+            ratio, (lower, upper) = program.ratios(block), program.box(block)
+            bend = 2 * price * block.base_per_copy / program.group.base_sum
+            with np.errstate(all="ignore"):
+                for multiple, distance in program.distances:
+                    phi = distance.on(program.group, block)
+                    bend = bend + multiple / program.multiple / phi.conjugate(phi.slope(ratio))[2]
+            return np.where((ratio - lower > AT_BOUND) & (upper - ratio > AT_BOUND), 1 / bend, 0)
+
+        return of_lagrangian
+
+    def regression_weights(self, number: int) -> Callable[[Block], np.ndarray]:
+        curvature, base_sum = self.curvature(number), self.problem.programs[number].group.base_sum
+        return lambda block: block["base"] / base_sum * curvature(block)
+
+    # How θ answers.
+
+    @cached_property
+    def _hessian(self) -> Any:
+        grams = []
+        for number in range(len(self.problem.programs)):
+            weights = self.regression_weights(number)
+            (gram,) = self.answer.reduced(number).sum(partial(_gram, weights))
+            if (ess := self._ess_column(number)) is not None:  # Its own multiplier is solved for first.
+                gram = dense(gram) - np.outer(ess.crossed, ess.crossed) / ess.square
+            grams.append(gram)
+        return block_diagonal(grams)
+
+    def _ess_column(self, number: int) -> "_EssColumn | None":
+        program, rows = self.problem.programs[number], self.answer.rows[number]
+        if program.group.name not in self._ess_prices:
+            return None
+        assert isinstance(rows, Block)
+        values, weights = rows["weight"] / rows.columns.get("copies", 1), self.regression_weights(number)(rows)
+        return _EssColumn(values, rows.matrix.sums(weights * values), weights @ values**2)
+
+    @cached_property
+    def _small(self) -> Any:
+        return self._stepped(self.problem)
+
+    def _stepped(self, problem: Problem | None) -> Any:
+        try:
+            found = None if problem is None else self.answer.solve_small(problem, self._hessian)
+        except NoStep:
+            raise NotLinear from None
+        if found is None or not found.polished:
+            raise NotLinear
+        return found
+
+    @cached_property
+    def _respond(self) -> Callable[[np.ndarray], np.ndarray]:
+        """What gives the fall in θ for a rise in the weighted sums."""
+        if self.problem.separable:
+            tight, softness = self.answer.tight, self.problem.programs[0].softness
+            return pseudo_inverse((dense(self._hessian) + np.diag(softness)) * np.outer(tight, tight)).dot
+        derivative = self._small.derivative()
+        return lambda rise: -derivative(rise)
+
+    def _through_functions(self) -> Iterator[tuple[int, int | None, np.ndarray]]:
+        """How θ moves with the figures that the user's functions were given: a program's total, or a column's target.
+
+        The functions are run again on figures that differ a little. They must not follow the rows themselves.
+        """
+        baseline = self._small
+        if not any(hasattr(piece.source, "function") for piece in self.problem.script.pieces):
+            return
+
+        def change(name: str, variation: Variation) -> np.ndarray | None:
+            found = self._stepped(self.vary(self.problem, {name: variation}))
+            moved = found.own.x[found.small.at] - baseline.own.x[baseline.small.at]
+            return found.change - baseline.change if np.abs(moved).max() > UNMOVED / 1_000 else None
+
+        random = np.random.default_rng(0)
+        for number, (program, g) in enumerate(zip(self.problem.programs, self.problem.script.unknowns, strict=True)):
+            name, group, target = g.name, program.group, program.group.role.target
+            if g.read_rows:
+                self._refuse_following(name, random.uniform(0.9, 1.1, len(group.rows)))
+            if target.total_parts and (found := change(name, Variation(total=1 + NUDGE))) is not None:
+                yield number, None, found / (NUDGE * group.total)
+            if not g.shifted or not (target.has_rows or target.total_parts):
+                continue
+            # Functions of the imbalances alone are the usual case, and one move of all the targets shows it.
+            if change(name, Variation(shift=NUDGE * group.unit * random.uniform(0.5, 1, len(group.unit)))) is None:
+                continue
+            for column in sorted(g.shifted):
+                shift = NUDGE * group.unit * (np.arange(len(group.unit)) == column)
+                if (found := change(name, Variation(shift=shift))) is not None:
+                    yield number, column, found / shift[column]
+
+    def _refuse_following(self, name: str, copies: np.ndarray) -> None:
+        """Raise `NotLinear` if the functions ask something else of the sums on other rows or base weights."""
+        fewer = copies * (np.arange(len(copies)) % 17 > 0)
+        try:
+            varied = self.vary(self.problem, {name: Variation(copies=fewer)})
+        except InputError:  # It uses columns from outside, so no replicate could run it either.
+            varied = self.vary(self.problem, {name: Variation(copies=copies)})
+        found, baseline = self._stepped(varied), self._small
+        if np.abs(found.own.x[found.small.at] - baseline.own.x[baseline.small.at]).max() > UNMOVED:
+            raise NotLinear
+
+    # From an estimate's derivatives in the weights to those in the base weights.
+
+    def regression(self, moments: Sequence[np.ndarray]) -> Pulled:
+        """From each program's Aᵀ(regression weights × u)."""
+        programs = self.problem.programs
+        stacked = np.concatenate([program.group.total * each for program, each in zip(programs, moments, strict=True)])
+        by_sums = self._respond(stacked)
+        gammas, through = [], []
+        for number, (program, at) in enumerate(zip(programs, self.problem.slices, strict=True)):
+            group = program.group
+            gammas.append(by_sums[at] / group.total)
+            by_means, by_total = by_sums[at][: len(group.layout)].copy(), self.answer.checked[number].means @ gammas[-1]
+            for _, column, change in (found for found in self._explicit if found[0] == number):
+                if column is None:
+                    by_total += stacked @ change
+                else:
+                    by_means[column] += stacked @ change
+            through += group.role.target.pullback(group, by_means, float(by_total))
+        return Pulled(gammas, through)
+
+    def pullback(self, u: np.ndarray, out: np.ndarray) -> None:
+        programs = list(enumerate(self.problem.programs))
+        own = [u[program.group.index] for _, program in programs]
+        pooled = [self._pooled(number, own[number]) for number, _ in programs]
+        moments = [block.matrix.sums(weights * mean) for block, weights, mean in pooled]
+        extras = [self._ess_column(number) for number, _ in programs]
+        for number, ess in enumerate(extras):
+            if ess is not None:
+                moments[number] -= ess.crossed * (pooled[number][1] * ess.values @ own[number]) / ess.square
+        pulled = self.regression(moments)
+
+        for (number, program), gamma, ess in zip(programs, pulled.gammas, extras, strict=True):
+            group, rows, (block, weights, mean) = program.group, self.answer.rows[number], pooled[number]
+            assert isinstance(rows, Block)
+            residual = own[number] - rows.matrix.dot(gamma)
+            if ess is not None:  # Σ w² grows half as fast with a row's count as with its weight.
+                slope = weights * ess.values @ residual / ess.square
+                residual -= slope * ess.values / 2
+                by_total = slope * rows["weight"] @ ess.values / group.total
+                pulled.through.extend(group.role.target.pullback(group, np.zeros(len(group.layout)), by_total))
+            out[group.index] += rows["weight"] / rows["base"] * residual
+            if program.pool is not None:  # One row's base weight also moves its pool's mean of the terms.
+                theta, codes = self.answer.theta(number), program.pool.codes
+                moved = group.total * weights / block["base"] * (mean - block.matrix.dot(gamma))
+                out[group.index] += moved[codes] * (rows.matrix.dot(theta) - block.matrix.dot(theta)[codes])
+        for part, coefficients in summed_by_part(pulled.through).items():
+            out[self.study.index((part,))] += self.study.block((part,), programs[0][1].group.terms).matrix.dot(
+                coefficients
+            )
+
+    def _pooled(self, number: int, u: np.ndarray) -> tuple[Block, np.ndarray, np.ndarray]:
+        """The rows that have a ratio of their own, their weights in the regression, and their means of u."""
+        program, block = self.problem.programs[number], self.answer.reduced(number)
+        assert isinstance(block, Block)
+        mean = u if program.pool is None else program.pool.mean(u, program.group.block["base"])
+        return block, self.regression_weights(number)(block), mean
+
+
+@dataclass(frozen=True)
+class _EssColumn:
+    """The weights themselves as one more column, which a binding `MinESS` makes them."""
+
+    values: np.ndarray
+    crossed: np.ndarray
+    square: float
+
+
+def summed_by_part(derivatives: Derivatives) -> dict[int, np.ndarray]:
+    summed: dict[int, np.ndarray] = {}
+    for part, coefficients in derivatives:
+        summed[part] = summed.get(part, 0) + coefficients
+    return summed
+
+
+def _gram(weights: Callable[[Block], np.ndarray], block: Block) -> tuple[Any]:
+    return (block.matrix.gram(weights(block)),)

@@ -1,0 +1,158 @@
+"""Reading the pickles of release b098ecf, which hold whole objects under the names of its internal classes.
+
+Where such a class still exists, pickle fills an instance with the old attributes, whatever its fields are now.
+Where it has moved or gone, an import hook supplies the name. Either way the functions here read only the old
+attributes, and turn them into records.
+"""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib.machinery import ModuleSpec
+from pkgutil import resolve_name
+from types import ModuleType
+from typing import Any
+
+State = dict[str, Any]
+
+# The names that have left each module, with where they are now. None stands for one that is gone.
+RETIRED: dict[str, dict[str, str | None]] = {
+    "balweights.model.constraints": {"Balance": "balweights.model.balance:Balance"},
+    "balweights.model.unknowns": {"_restore": "balweights.model.functions:unpickled"},
+    "balweights.solvers.solution": {"RuleDuals": None},
+    "balweights.studies.group": {"Sums": "balweights.studies.sums:Sums"},
+    "balweights.studies.partitioned": {"PartitionedStudy": "balweights.studies.study:Study"},
+}
+
+
+class Gone:
+    """Stands in for a class that no longer exists, and holds an instance's attributes."""
+
+
+def _retired(module: str, name: str) -> Any:
+    if name not in RETIRED[module]:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return Gone if (path := RETIRED[module][name]) is None else resolve_name(path)
+
+
+class _Loader:
+    """Loads a module as its own loader would, if it has one, and then lets it answer to its retired names."""
+
+    def __init__(self, own: Any) -> None:
+        self.own = own
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.own, name)
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        if self.own is not None:
+            self.own.exec_module(module)
+        vars(module)["__getattr__"] = partial(_retired, module.__name__)
+
+
+class _Finder:
+    def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> ModuleSpec | None:
+        if name not in RETIRED:
+            return None
+        others = (finder.find_spec(name, path) for finder in sys.meta_path if type(finder).__module__ != __name__)
+        spec = next(filter(None, others), None) or ModuleSpec(name, None)
+        spec.loader = _Loader(spec.loader)  # type: ignore[assignment]
+        return spec
+
+
+def supply_retired_names() -> None:
+    sys.meta_path.insert(0, _Finder())
+
+
+def _study(old: State) -> State:
+    parts, layout = old["terms"][: old["own_terms"]], vars(old["layout"])
+    columns = list(zip(*(layout[name] for name in ("names", "variables", "center", "indicator")), strict=True))[1:]
+    record = old | {
+        "sampling": {name: value for name, value in vars(old["sampling"]).items() if name != "units"},
+        "roles": [_role(vars(role), old) for role in old["roles"]],
+        "columns": columns if old["own_terms"] is None else columns[: sum(len(part.names) for part in parts)],
+        "terms": [vars(part) for part in parts],
+    }
+    if "counts" in old:  # a study of a Dask frame
+        key = "\n".join(layout["names"])
+        record["sums"] = {(at[1], key): tuple(sums) for at, sums in old["_cache"].items() if at[0] == "sums"}
+    return record
+
+
+def _role(role: State, study: State) -> tuple[Any, ...]:
+    parts = tuple(sorted((role["part"],) * role["inclusive"] + role["others"]))
+    kind, target = "overlap" if study["estimand"] == "ATO" else "rows", {"parts": parts, "size": study["size"]}
+    if study["reference"] is not None:
+        kind = "reference"
+    elif study["known"] is not None:
+        known = vars(study["known"])
+        kind, target = "figures", target | {"known_means": known["means"], "known_totals": known["totals"]}
+    return role["name"], role["part"], kind, target, role["unseen"]
+
+
+def _solver(old: Any) -> tuple[str, State]:
+    return vars(old)["name"], vars(old)["options"]
+
+
+def _step(old: State) -> State:
+    solutions = [_solution(vars(solution)) for solution in old["solutions"]]
+    return {"study": old["study"], "scheme": old["scheme"], "solver": _solver(old["solver"]), "solutions": solutions}
+
+
+def _solution(old: State) -> State:
+    checked, rows = vars(old["checked"]), vars(old["rows"])
+    return {
+        "weights": rows["columns"]["weight"] if "columns" in rows else None,
+        "theta": vars(old["point"])["theta"],
+        "solver": old["solver"],
+        "certificate": vars(checked["certificate"]),
+        "objective": checked["objective"],
+        "means": checked["means"],
+        "losses": old.get("losses", ()),
+        "cap": old.get("cap", float("inf")),
+        "first": vars(old["model"]).get("first") if "model" in old else None,
+    }
+
+
+def _curve(old: State) -> State:
+    axis, points = vars(old["_axis"]), {value: point and vars(point) for value, point in old["_points"].items()}
+    return {
+        "study": axis["study"],
+        "scheme": axis["scheme"],
+        "axis": {"DeltaAxis": "delta", "CapAxis": "cap", "RidgeAxis": "ridge"}[type(old["_axis"]).__name__],
+        "terms": axis.get("terms"),
+        "solver": _solver(old["_solver"]),
+        "outcome": old["_outcome"],
+        "points": {
+            value: point and (point["row"], [vars(start)["theta"] for start in point["starts"]])
+            for value, point in points.items()
+        },
+        "least": old["_least"],
+        "duals": old["_duals"],
+    }
+
+
+def _replicates(old: State) -> State:
+    record = {name.removeprefix("_"): value for name, value in old.items() if name != "weights"}
+    if record["bases"] is None:
+        multipliers, base = vars(old["_plan"])["multipliers"], old["_step"].study.base
+        record["bases"] = [base * multipliers(number) for number in record["numbers"]]
+    return record
+
+
+def _estimate(old: State) -> State:
+    shown = {name.removeprefix("_"): old[name] for name in ("name", "level", "_values", "_index", "bias_bound")}
+    return shown | vars(old["_uncertainty"])
+
+
+RECORDS: dict[str, Callable[[State], State]] = {
+    "Study": _study,
+    "Step": _step,
+    "Fit": lambda old: {"step": old["_step"]},
+    "Curve": _curve,
+    "Replicates": _replicates,
+    "Estimate": _estimate,
+}

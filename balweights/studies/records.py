@@ -1,0 +1,52 @@
+"""A study as the plain values that it is pickled as, and back."""
+
+from dataclasses import asdict
+from typing import Any
+
+from balweights.data.sections import Section
+from balweights.data.terms import Column, Factor, Layout, Numeric
+from balweights.stored import Record
+from balweights.studies.group import Role
+from balweights.studies.sampling import Sampling
+from balweights.studies.source import Source
+from balweights.studies.sums import Sums
+from balweights.studies.targets import Figures, Overlap, Reference, Target
+
+AS_THEY_ARE = "kind frame live base part scale missing arguments previous kept arms focal estimand reference".split()  # noqa: SIM905
+SAMPLING = ("rows", "strata", "clusters", "fpc", "replicate_weights")
+TARGETS = {"rows": Target, "overlap": Overlap, "reference": Reference, "figures": Figures}
+
+
+def record(study: Any) -> Record:
+    kinds = {kind: name for name, kind in TARGETS.items()}
+    found = {name: getattr(study, name) for name in AS_THEY_ARE} | {
+        "sampling": {name: getattr(study.sampling, name) for name in SAMPLING},
+        "roles": [
+            (role.name, role.part, kinds[type(role.target)], asdict(role.target), sorted(role.unseen))
+            for role in study.roles
+        ],
+        "columns": [tuple(column) for column in study.layout.columns()],
+        "terms": [vars(part) for part in study.section.parts],
+    }
+    if study.source is not None:  # The rows are left behind, but not what has been learnt of them.
+        found["counts"] = dict(study.source.counts)
+        found["sums"] = {key[1:]: tuple(sums) for key, sums in study._cache.items() if key[0] == "sums"}
+    return found
+
+
+def fields(record: Record) -> dict[str, Any]:
+    parts = tuple(Factor(**term) if "codes" in term else Numeric(**term) for term in record["terms"])
+    found = {name: record[name] for name in AS_THEY_ARE} | {
+        "sampling": Sampling(**record["sampling"]),
+        "roles": tuple(
+            Role(name, part, TARGETS[kind](**target), frozenset(unseen))
+            for name, part, kind, target, unseen in record["roles"]
+        ),
+        "section": Section(Layout.listing([Column(*column) for column in record["columns"]]), parts),
+    }
+    if "counts" in record:
+        found["source"] = Source(
+            None, record["frame"], record["arguments"].get("base_weights"), counts=record["counts"]
+        )
+        found["_cache"] = {("sums", *key): Sums(*sums) for key, sums in record["sums"].items()}
+    return found

@@ -1,0 +1,119 @@
+"""What a group is weighted toward: rows of the sample, a reference sample, or known figures.
+
+A target knows its total, its terms' means and spread, and how those move with the base weights.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from balweights.data.sections import Terms
+from balweights.studies.sums import Sums
+
+
+class Measured(Protocol):
+    """What a target needs of the group that is weighted toward it."""
+
+    @property
+    def terms(self) -> Terms: ...
+
+    @property
+    def own(self) -> Sums: ...
+
+    def sums(self, parts: tuple[int, ...]) -> Sums: ...
+
+
+# For some of a study's parts, coefficients c: the derivative in the base weight of a row with terms a is aᵀc.
+Derivatives = list[tuple[int, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class Target:
+    """The rows in some of the study's parts. The weights sum to `size`, or else to those rows' base weights."""
+
+    parts: tuple[int, ...]
+    size: float | None = None
+
+    has_rows: ClassVar[bool] = True  # whether its means come from rows, and so have sampling error
+    fixed: ClassVar[bool] = True  # whether it is known before the weights are
+
+    @property
+    def total_parts(self) -> tuple[int, ...]:
+        """The parts whose base weights make up the total. There are none if it is known."""
+        return () if self.size else self.parts
+
+    def total(self, group: Measured) -> float:
+        return self.size or group.sums(self.total_parts).total
+
+    def means(self, group: Measured) -> np.ndarray:
+        """The mean of each centred term, or NaN where the target does not say."""
+        return group.sums(self.parts).mean
+
+    def sd(self, group: Measured) -> np.ndarray:
+        """The standard deviation of each term, or 0 where the target does not say."""
+        return group.sums(self.parts).sd
+
+    def sample(self, group: Measured) -> Sums:
+        """The rows as they are before weighting."""
+        return group.own
+
+    def pullback(self, group: Measured, by_means: np.ndarray, by_total: float) -> Derivatives:
+        """An estimate's derivatives in the base weights, from those in the target's means and in its total."""
+        rows = group.sums(self.parts)
+        through_means = by_means / rows.total
+        through_means[0] -= rows.mean @ through_means
+        return [(part, through_means) for part in self.parts] + self._through_total(len(by_means), by_total)
+
+    def _through_total(self, width: int, by_total: float) -> Derivatives:
+        return [(part, by_total * np.eye(1, width)[0]) for part in self.total_parts]
+
+
+@dataclass(frozen=True)
+class Overlap(Target):
+    """The rows that could have been in either arm. Only a propensity model tells which those are."""
+
+    fixed = False
+
+
+@dataclass(frozen=True)
+class Reference(Target):
+    """Another sample's rows. Their weights are on a scale of their own, so the total comes from `sampled`."""
+
+    sampled: tuple[int, ...] = (0,)
+
+    @property
+    def total_parts(self) -> tuple[int, ...]:
+        return () if self.size else self.sampled
+
+
+@dataclass(frozen=True)
+class Figures(Target):
+    """Known means and totals, by term. A level's share is its indicator's mean. `parts` are the whole sample."""
+
+    known_means: Mapping[str, float] = field(default_factory=dict)
+    known_totals: Mapping[str, float] = field(default_factory=dict)
+    has_rows = False
+
+    def _totals(self, group: Measured) -> np.ndarray:
+        return np.array([self.known_totals.get(name, np.nan) for name in group.terms.plain_names])
+
+    def means(self, group: Measured) -> np.ndarray:
+        means = np.array([1.0, *(self.known_means.get(name, np.nan) for name in group.terms.plain_names[1:])])
+        if self.known_totals:
+            means = np.where(np.isnan(means), self._totals(group) / self.total(group), means)
+        return means - group.terms.layout.center
+
+    def sd(self, group: Measured) -> np.ndarray:
+        """A share gives its indicator's standard deviation. A mean does not."""
+        share = np.where(group.terms.layout.indicator, np.nan_to_num(self.means(group)), 0)
+        return np.sqrt(np.abs(share * (1 - share)))
+
+    def sample(self, group: Measured) -> Sums:
+        return group.sums(self.parts)
+
+    def pullback(self, group: Measured, by_means: np.ndarray, by_total: float) -> Derivatives:
+        # A known total stays as it is when the sample's size grows, so the mean that it stands for falls.
+        by_total -= np.nan_to_num(self._totals(group)) @ by_means / self.total(group) ** 2
+        return self._through_total(len(by_means), by_total)
