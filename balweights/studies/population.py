@@ -10,17 +10,18 @@ import pandas as pd
 
 from balweights.data import margins as figures
 from balweights.data import values
-from balweights.data.frames import column, lookup, snapshot
+from balweights.data.frames import lookup
 from balweights.data.margins import Known, Margin
 from balweights.data.matching import match
 from balweights.data.sections import Section
 from balweights.data.terms import Layout, Part, centered
 from balweights.errors import InputError, listing
 from balweights.studies.group import Role
+from balweights.studies.reference import to_reference
 from balweights.studies.sample import Common, Partitioned, Sample
 from balweights.studies.source import is_dask
 from balweights.studies.study import Study, needs_memory
-from balweights.studies.targets import Figures, Reference
+from balweights.studies.targets import Figures
 
 
 def population(
@@ -62,7 +63,7 @@ def population(
             )
         if is_dask(data):
             raise needs_memory("A `reference`")
-        return _to_reference(Sample.of(data, common), reference, reference_weights, size, arguments)
+        return to_reference(Sample.of(data, common), reference, reference_weights, size, arguments)
     if formula is not None or reference_weights is not None:
         raise InputError(
             "`formula` and `reference_weights` need a `reference`. With `margins`, `means` or `totals`, the "
@@ -126,17 +127,3 @@ def _roles(
     means |= zip(layout.names[1:], shares, strict=False)
     size = size or figures.population_size(tables, weighted + emptied)
     return (Role("sample", 0, Figures((0, 1) if emptied else (0,), size, means, totals)),)
-
-
-def _to_reference(sample: Sample, given: Any, weights: Any, size: float | None, arguments: dict[str, Any]) -> Study:
-    if arguments["formula"] is None:
-        raise InputError("Give a `formula` that names the terms on which to compare the data with the reference.")
-    reference = snapshot(given, "reference")
-    base = (
-        np.ones(len(reference)) if weights is None else values.weights(column(reference, weights, "reference_weights"))
-    )
-    reference, base = reference.iloc[np.flatnonzero(base)], base[base > 0]
-    part = np.repeat([0, 1], [len(sample.base), len(base)])
-    roles = (Role("sample", 0, Reference((1,), size)),)
-    base = np.append(sample.base, base)
-    return sample.study("population", part, roles, arguments, base=base, reference=reference)
