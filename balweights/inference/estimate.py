@@ -21,8 +21,22 @@ class Uncertainty:
     ends: np.ndarray | None = None  # lower and upper, where they are not the value ± t standard errors
 
 
-def t_quantile(df: int, level: float) -> float:
+def t_quantile(df: float, level: float) -> float:
     return float(special.stdtrit(df, (1 + level) / 2))
+
+
+def bias_aware_reach(se: float, bias: float, df: float, level: float) -> float:
+    """Half the shortest interval that covers for every bias up to `bias` (Armstrong and Kolesár 2018)."""
+    from scipy.optimize import brentq
+
+    usual = t_quantile(df, level)
+    if not (se > 0 and bias > 0 and np.isfinite(usual)):
+        return bias + usual * se
+
+    def shortfall(beyond: float) -> float:
+        return level - special.stdtr(df, beyond) + special.stdtr(df, -beyond - 2 * bias / se)
+
+    return bias + se * brentq(shortfall, special.stdtrit(df, level) - 1, usual + 1, xtol=1e-13)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,10 +54,11 @@ class Estimate(Displayed, Stored):
     _index: pd.Index | None
     _assess: Callable[[], Uncertainty]
     _bias: Callable[[], float | None] | None = field(default=None)
+    _interval: str = "wald"
 
     def _record(self) -> Record:
         shown = {"name": self.name, "level": self.level, "values": self._values, "index": self._index}
-        return shown | vars(self._uncertainty) | {"bias_bound": self.bias_bound}
+        return shown | vars(self._uncertainty) | {"bias_bound": self.bias_bound, "interval": self._interval}
 
     @classmethod
     def _restored(cls, record: Record) -> "Estimate":
@@ -55,6 +70,7 @@ class Estimate(Displayed, Stored):
             record["index"],
             lambda: found,
             lambda: record["bias_bound"],
+            record["interval"],
         )
 
     def _shaped(self, array: np.ndarray, name: str) -> Any:
@@ -78,7 +94,11 @@ class Estimate(Displayed, Stored):
         """The confidence interval's lower and upper ends."""
         ends = self._uncertainty.ends
         if ends is None:
-            ends = self._values + np.array([[-1], [1]]) * t_quantile(self.df, self.level) * self._uncertainty.se
+            reach = t_quantile(self.df, self.level) * self._uncertainty.se
+            if self._interval == "bias-aware":
+                bounds = np.asarray(self.bias_bound)
+                reach = np.vectorize(bias_aware_reach)(self._uncertainty.se, bounds, self.df, self.level)
+            ends = self._values + np.array([[-1], [1]]) * reach
         return self._shaped(ends[0], "lower"), self._shaped(ends[1], "upper")
 
     @property

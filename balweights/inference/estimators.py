@@ -44,7 +44,7 @@ class Estimators:
                 `"imputation"`.
             family: The outcome model's: `"gaussian"` (the default), `"binomial"`, `"poisson"` or one of statsmodels'.
         """
-        request = Request.of(self._step, options, ("wald", "bca", "profile"))
+        request = Request.of(self._step, options, ("wald", "bca", "bias-aware", "profile"))
         if request.interval == "profile" and any(given is not None for given in (by, outcome_model, estimator)):
             raise InputError('interval="profile" is for the plain mean, with no `by`, `outcome_model` or `estimator`.')
         estimate = means(request, "mean", y, by, outcome_model, estimator, family)
@@ -64,7 +64,8 @@ class Estimators:
 
         With more arms: the focal arm less each other one or, with no focal arm, each one less the first.
         """
-        return means(Request.of(self._step, options), "effect", y, by, outcome_model, estimator, family)
+        request = Request.of(self._step, options, ("wald", "bca", "bias-aware"))
+        return means(request, "effect", y, by, outcome_model, estimator, family)
 
     def total(
         self,

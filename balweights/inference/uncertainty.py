@@ -24,7 +24,8 @@ class Options(TypedDict, total=False):
     Attributes:
         variance: `"linearized"` (the default), `"jackknife"`, `"bootstrap"`, `"brr"`, or a `Replicates`.
         level: The confidence level, 0.95 by default.
-        interval: `"wald"` (the default), `"bca"`, or for a mean `"profile"` (empirical likelihood).
+        interval: `"wald"` (the default) or `"bca"`; for a plain mean or effect `"bias-aware"`, which allows for
+            any bias up to `bias_bound`; for a mean `"profile"` (empirical likelihood).
         lonely: `"error"` (the default) or `"center"`, for a stratum with a single cluster.
     """
 
@@ -128,7 +129,13 @@ class Request:
 
     def estimate(self, name: str, statistic: Statistic, index: pd.Index | None, bias: Any = None) -> Estimate:
         values = statistic.value(self.step.weights, self.step.study.base)
-        return Estimate(name, self.level, values, index, self.assessor(statistic, values), bias)
+        estimate = Estimate(name, self.level, values, index, self.assessor(statistic, values), bias, self.interval)
+        if self.interval == "bias-aware" and estimate.bias_bound is None:
+            raise InputError(
+                'interval="bias-aware" needs a `bias_bound`, and this estimate has none. A plain mean or effect has '
+                "one where the weights balance the terms within δ, as those of SBW and Entropy do."
+            )
+        return estimate
 
 
 def _warn_of_constants(step: Step) -> None:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 MOST_TERMS = 30
 MOST_PRICES = 15
 MOST_ROWS = 40
+LARGE_BIAS = 0.5  # in standard errors; at this much a 95% interval covers 92% of the time
 UNITS = {
     "target": "standard deviations of the target",
     "sample": "standard deviations of the sample",
@@ -194,6 +195,13 @@ def _estimate(estimate: Estimate) -> Sheet:
     note = f"Standard error: {estimate.method}, with {counted(estimate.df, 'degree')} of freedom."
     if (bias := estimate.bias_bound) is not None and bias > 1e-6 * table["se"].max():
         note += f" It leaves out the bias that δ allows: at most {number(bias)} for a linear outcome."
+        if estimate._interval == "bias-aware":
+            note += " The interval allows for that."
+        elif bias > LARGE_BIAS * table["se"].max():
+            note += (
+                " That is large beside the standard error, so the interval may cover far less often than it says."
+                ' Lower δ, or pass interval="bias-aware".'
+            )
     if len(table) > MOST_ROWS:
         note += f" These are the first {MOST_ROWS} of {len(table):,}; `to_frame()` has them all."
     title = "Estimate" if estimate._index is None else estimate.name[:1].upper() + estimate.name[1:]

@@ -145,7 +145,7 @@ def _replicates(old: State) -> State:
 
 def _estimate(old: State) -> State:
     shown = {name.removeprefix("_"): old[name] for name in ("name", "level", "_values", "_index", "bias_bound")}
-    return shown | vars(old["_uncertainty"])
+    return shown | vars(old["_uncertainty"]) | {"interval": "wald"}
 
 
 RECORDS: dict[str, Callable[[State], State]] = {

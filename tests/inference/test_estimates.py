@@ -124,6 +124,18 @@ def test_the_bias_bound():
     assert bw.weigh(study, bw.SBW()).mean(linear).bias_bound == 0 and FIT.mean("y").bias_bound is None
 
 
+def test_a_bias_aware_interval_covers_at_the_worst_bias():
+    study = bw.nonresponse(FRAME, "x + z", responded="r")
+    loose, exact = bw.weigh(study, bw.SBW(0.1)), bw.weigh(study, bw.SBW())
+    found = loose.mean("seen", interval="bias-aware", level=0.9)
+    error, reach = stats.t(found.df, found.bias_bound, found.se), found.ci[1] - found.value
+    assert error.cdf(reach) - error.cdf(-reach) == approx(0.9) and found.value - found.ci[0] == approx(reach)
+    assert exact.mean("seen", interval="bias-aware").ci == exact.mean("seen").ci
+    assert "bias-aware" in repr(loose.mean("seen")) and "large" not in repr(found) + repr(exact.mean("seen"))
+    with pytest.raises(bw.InputError, match="bias_bound"):
+        FIT.mean("seen", interval="bias-aware")
+
+
 def test_the_profile_interval_ends_where_the_statistic_is_critical():
     frame = FRAME[:120]
     fit = bw.weigh(bw.nonresponse(frame, "x", responded="r"), bw.InformationProjection())
