@@ -1,8 +1,5 @@
 """A design with constraints of its own, what each costs, and what happens when one asks too much."""
 
-import cvxpy as cp
-import pandas as pd
-
 import balweights as bw
 
 TERMS = "age + sex + race + C(education) + smokeintensity + wt71"
@@ -11,15 +8,12 @@ TERMS = "age + sex + race + C(education) + smokeintensity + wt71"
 def design(quitters: float) -> bw.Design:
     """Near the base weights, balanced, bounded, and with at least this much weight on the quitters."""
 
-    def enough_quitters(w: cp.Expression, rows: pd.DataFrame) -> cp.Constraint:
-        return w @ rows["qsmk"].to_numpy() >= quitters
-
     return bw.Design(
         bw.objectives.ChiSquare(),
         bw.Balance(delta=0.02),
         bw.Balance("sex:C(education)", delta=0.005, name="cells"),
         bw.Bounds(0.5, 2),
-        bw.Constraint("quitters", enough_quitters),
+        bw.Constraint("quitters", lambda g: g.sum("qsmk") >= quitters),
     )
 
 

@@ -6,6 +6,7 @@ The files are not ours to ship. They are read from ../shared/reference, and thes
 import json
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,6 +82,15 @@ def test_optweight(name):
     case = CASES[name]
     frame, study, indicator = observational(case, scale="raw")
     fit = bw.weigh(study, bw.SBW(case["settings"]["absolute_tolerances"]))
+    assert weight_error(case, frame, fit, indicator) < 1e-6
+
+
+def test_optweight_between_two_arms():
+    """Its objective is one mean over both arms' rows, where a distance of ours is a mean for each arm."""
+    case = CASES["nhefs_ate_optweight_0.02"]
+    frame, study, indicator = observational(case, scale="raw")
+    between = bw.Balance(delta=case["settings"]["absolute_tolerances"], between="arms")
+    fit = bw.weigh(study, bw.Design(lambda g: cp.sum_squares(g.ratio - 1) / len(frame), between))
     assert weight_error(case, frame, fit, indicator) < 1e-6
 
 

@@ -81,6 +81,8 @@ def face_of(answer: Answer) -> Face:
 
 def _term(answer: Answer, contrast: Contrast, column: int, active: bool, coordinates: Any, gains: Any) -> Priced:
     layout, tolerance = answer.problem.programs[0].group.layout, contrast.tolerance
+    if not tolerance.movable:  # No δ loosens it, so none has a price.
+        coordinates, gains = [NO_COORDINATE], [0.0]
     return Priced(
         contrast.label,
         layout.names[column],

@@ -141,7 +141,10 @@ class Design(ProgramScheme):
     def review(self, solutions: Sequence[Solution]) -> None:
         reached = any(g.placeholders for answer in answers(solutions) for g in answer.problem.script.unknowns)
         if not self.balances and not reached:
-            warn("The design has no Balance part, so it balances nothing. Add bw.Balance() for the study's terms.")
+            warn(
+                "The design has no Balance part, so it balances nothing but what its own functions do. Add "
+                "bw.Balance() for the study's terms, or bw.Balance(delta=math.inf) if that is meant."
+            )
 
     def with_delta(self, study: Study, delta: float, terms: Sequence[str] | None = None) -> Self:
         own = [part for part in self.balances if part.formula is None]

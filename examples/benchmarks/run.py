@@ -5,17 +5,17 @@ Every time is from a pandas frame to weights, and the best of several. The peers
 
 import argparse
 import os
-import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
+import designs
 import numpy as np
 import pandas as pd
 import peers
 import problems
 import scipy.linalg  # noqa: F401  (loaded now so that the thread limit reaches its BLAS too)
-from problems import race
+from measures import Row, against, multiple, peak
 from threadpoolctl import threadpool_limits
 
 import balweights as bw
@@ -23,62 +23,8 @@ import balweights as bw
 SCHEMES = {"SBW": bw.SBW(), "entropy": bw.Entropy()}
 
 
-class Row(NamedTuple):
-    work: str
-    measure: str
-    found: float
-    goal: float
-    least: bool  # whether the goal is a least value or a most
-    note: str
-
-    def __str__(self) -> str:
-        met = self.found >= self.goal if self.least else self.found <= self.goal
-        verdict = "not run" if np.isnan(self.found) else "met" if met else "MISSED"
-        goal = f"{'≥' if self.least else '≤'} {self.goal:g}"
-        if np.isinf(self.goal):
-            goal = verdict = ""
-        return f"| {self.work} | {self.measure} | {self.found:.3g} | {goal} | {verdict} | {self.note} |"
-
-
 def fit(frame: pd.DataFrame, scheme: Any, **target: Any) -> pd.Series:
     return bw.weigh(bw.population(frame, **target), scheme).weights
-
-
-def against(
-    work: str, ours: Callable[[], Any], others: dict[str, tuple[Callable[[], Any], float]], **options: Any
-) -> Iterator[Row]:
-    """Our speed over each peer's. A peer counts only if its weights are ours, to 1% of the mean weight."""
-    present = {name: run for name, (run, _) in others.items() if peers.available(name.split()[0])}
-    times, answers = race({"ours": ours, **present}, **options)
-    for name, (_, goal) in others.items():
-        if name not in present:
-            yield Row(work, f"times faster than {name}", np.nan, goal, True, "it cannot be imported here")
-            continue
-        ours_found, theirs = (np.asarray(answers[key]) / np.mean(answers[key]) for key in ("ours", name))
-        difference = np.abs(ours_found - theirs).max()
-        note = f"{times['ours']:.3g} s against {times[name]:.3g} s; weights differ by {difference:.0e}"
-        yield Row(
-            work,
-            f"times faster than {name}",
-            times[name] / times["ours"] if difference < 0.01 else np.nan,
-            goal,
-            True,
-            note,
-        )
-
-
-def multiple(
-    work: str, run: Callable[[], Any], unit: str, reference: Callable[[], Any], goal: float, **options: Any
-) -> Row:
-    times, _ = race({"work": run, "unit": reference}, **options)
-    return Row(
-        work,
-        f"times {unit}",
-        times["work"] / times["unit"],
-        goal,
-        False,
-        f"{times['work']:.3g} s against {times['unit']:.3g} s",
-    )
 
 
 def million() -> Iterator[Row]:
@@ -198,18 +144,8 @@ def diagnosis() -> Iterator[Row]:
     )
 
 
-def peak(run: Callable[[], Any]) -> int:
-    """The most memory that a run adds to what was in use before it, in bytes."""
-    tracemalloc.start()
-    run()
-    most = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return most
-
-
-PARTS = {
-    part.__name__: part for part in (million, raking, curve, bootstrap, dbw, small, conic, cells, scaling, diagnosis)
-}
+NAMED = (million, raking, curve, bootstrap, dbw, small, conic, cells, scaling, diagnosis)
+PARTS = {part.__name__: part for part in (*NAMED, designs.scripted, designs.rowwise)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

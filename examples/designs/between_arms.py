@@ -1,4 +1,4 @@
-"""Arms balanced to each other, with their average on the whole sample, as R's optweight poses an ATE."""
+"""Arms balanced to each other, with their average on the whole sample, as R's optweight constrains an ATE."""
 
 import balweights as bw
 from balweights.objectives import ChiSquare

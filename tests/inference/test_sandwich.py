@@ -10,6 +10,7 @@ from tests.support import survey
 
 FRAME = survey().assign(
     cluster=np.arange(400) % 6,
+    home=np.arange(400) % 120,
     high=lambda f: (f["seen"] > 4).astype(float).where(f["r"] == 1),
     gap=lambda f: f["z"].where(f["r"] == 1),
     other=lambda f: (f["y"] + f["z"]).where(f["d"] < 3.3),

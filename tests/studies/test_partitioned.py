@@ -1,5 +1,6 @@
 """A Dask frame gives the answers of the same rows in memory."""
 
+import cvxpy as cp
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -42,6 +43,23 @@ def test_weights_tables_and_estimates(lazy, name):
         pd.testing.assert_frame_equal(getattr(found, table), getattr(expected, table), atol=1e-9, check_like=True)
     for kind in ("effect",) if found.study.arms else ("mean", "total"):
         pd.testing.assert_frame_equal(*(getattr(fit, kind)("y").to_frame() for fit in (found, expected)), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        (bw.Balance("x", penalty=5, name="soft"), bw.Constraint("b", lambda g: g.mean("b") >= g.target("b") + 0.05)),
+        (bw.Balance("x", 0.01, within="g"), bw.Constraint("ball", lambda g: cp.norm(g.imbalance()) <= 0.05)),
+        (bw.Balance(delta=0.02, between="arms"),),
+    ],
+    ids=["g.mean", "within", "between"],
+)
+def test_scripted_designs(lazy, parts):
+    design = bw.Design(bw.objectives.KullbackLeibler(), *parts)
+    found, expected = (bw.weigh(STUDIES["ATE"](data), design) for data in (lazy.repartition(npartitions=2), FRAME))
+    assert_weights(found.weights.compute(), expected, 1e-7)
+    pd.testing.assert_frame_equal(found.prices, expected.prices, atol=1e-7, check_like=True)
+    pd.testing.assert_frame_equal(*(fit.effect("y").to_frame() for fit in (found, expected)), rtol=1e-6)
 
 
 def test_curves_and_infeasibility(lazy):
