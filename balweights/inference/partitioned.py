@@ -45,10 +45,10 @@ def _with_weights(rows: Rows, function: Callable[[Block], np.ndarray]) -> Rows:
     return rows.having("weight", function)
 
 
-def _first_pass(y: str, moving: Callable[[Block], np.ndarray] | None, block: Block) -> tuple[Any, ...]:
-    outcome, weights = _outcome(block, y), np.zeros(len(block)) if moving is None else moving(block)
-    sums = block["weight"] @ outcome, block["weight"].sum()
-    return *sums, block.matrix.sums(weights * outcome), block.matrix.sums(weights)
+def _first_pass(y: str, moments: Callable[[Block, np.ndarray], Any] | None, block: Block) -> tuple[Any, ...]:
+    outcome = _outcome(block, y)
+    found = (0, 0) if moments is None else (moments(block, outcome), moments(block, np.ones(len(block))))
+    return block["weight"] @ outcome, block["weight"].sum(), *found
 
 
 def estimate(request: Request, kind: str, y: Any) -> Estimate:
@@ -64,9 +64,7 @@ def estimate(request: Request, kind: str, y: Any) -> Estimate:
     sensitivities = [each for each in step.sensitivities if isinstance(each, ProgramSensitivity)]
     terms, moving = step.solutions[0].group.terms, dict[int, Any]()
     for sensitivity in sensitivities:
-        moving |= {
-            p.group.role.part: sensitivity.regression_weights(j) for j, p in enumerate(sensitivity.problem.programs)
-        }
+        moving |= {p.group.role.part: sensitivity.moments(j) for j, p in enumerate(sensitivity.problem.programs)}
 
     # In each part, an estimate's derivative in a weight is (y − center) / divisor.
     estimates, lines, moments = np.zeros(contrasts.shape[1]), {}, {}

@@ -86,6 +86,16 @@ class Compiler:
             placeholders.append((*g.placeholders, *raw))
         return replace(problem, script=Script(tuple(pieces), tuple(unknowns), tuple(placeholders)))
 
+    def with_total(self, program: Program, total: float) -> Program:
+        """The program as its distances and bounds would be with another total."""
+        role = program.group.role
+        group = replace(program.group, role=replace(role, target=replace(role.target, size=total)))
+        return self._program(group, program.tolerances, program.lifted, program.pool)
+
+    @property
+    def _distances(self) -> list[tuple[float, Distance]]:
+        return [(multiple, part) for multiple, part in self._named.values() if multiple and isinstance(part, Distance)]
+
     def _written(self, unknowns: Sequence[Unknowns], only_functions: bool = False) -> tuple[list[Piece], Any]:
         """What the functions and rules write for each group, with the sums in it lifted, and what found those."""
         objectives = {name: pair for name, pair in self._named.items() if pair[0] and not isinstance(pair[1], Distance)}
@@ -112,11 +122,10 @@ class Compiler:
     ) -> Problem:
         names = {g.name for g in members}
         pieces = [piece for piece in pieces if piece.group in names]
-        distances = [
-            (multiple, part) for multiple, part in self._named.values() if multiple and isinstance(part, Distance)
-        ]
         pooled = self._all(EqualWithin)[:1]
-        if len(distances) != 1 or any(piece.lifted is None for piece in pieces):  # Pooling serves Newton's method.
+        if len(self._distances) != 1 or any(
+            piece.lifted is None for piece in pieces
+        ):  # Pooling serves Newton's method.
             pieces, pooled = pieces + [_rule_piece(rule, g) for rule in pooled for g in members], []
 
         programs, placeholders = [], []
@@ -128,7 +137,7 @@ class Compiler:
                 lifted, raw = as_columns(finder.used(pieces, g), g)
             own = [c.tolerance for c in contrasts if list(c.gains) == [g.name]]
             pool = Pool(pooled[0].name, pooled[0].codes(g.group)) if pooled else None
-            programs.append(self._program(g.group, distances, _tightest(own), lifted, pool))
+            programs.append(self._program(g.group, _tightest(own), lifted, pool))
             placeholders.append((*g.placeholders, *raw))
         parts = [*self._named, *(part.label for part in self._all(Balance) if part.penalty is not None)]
         between = tuple(contrast for contrast in contrasts if len(contrast.gains) > 1)
@@ -138,12 +147,12 @@ class Compiler:
     def _program(
         self,
         group: Group,
-        distances: list[tuple[float, Distance]],
         tolerances: tuple[Tolerance, ...],
         lifted: Lifted | None,
         pool: Pool | None,
     ) -> Program:
-        bounds, own = tuple(self._all(Bounds)), tuple((multiple, part.of(group)) for multiple, part in distances)
+        bounds = tuple(self._all(Bounds))
+        own = tuple((multiple, part.of(group)) for multiple, part in self._distances)
         ends = [distance.domain for _, distance in own]
         ends.append((-math.inf if any(part.lower < 0 for part in bounds) else 0.0, math.inf))
         domain = max(lower for lower, _ in ends), min(upper for _, upper in ends)

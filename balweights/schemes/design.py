@@ -47,7 +47,7 @@ class ProgramScheme(Scheme):
         return programs.restore(self.problems(study), solver, records)
 
     def sensitivities(self, solutions: Sequence[Solution]) -> list[Sensitivity]:
-        return [ProgramSensitivity(answer, self.design().compiler.varied) for answer in answers(solutions)]
+        return [ProgramSensitivity(answer, self.design().compiler) for answer in answers(solutions)]
 
     def posed(self, solutions: Sequence[Solution]) -> list[Any]:
         from balweights.solvers.posed import PosedAnswer

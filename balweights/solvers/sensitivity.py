@@ -6,7 +6,7 @@ columns whose constraints bind, with each row counted by how fast its weight mov
 constraint gives way. The row's own derivative is then its residual.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Protocol
@@ -16,17 +16,17 @@ import numpy as np
 from balweights.data.matrix import dense
 from balweights.data.rows import Block
 from balweights.errors import InputError
+from balweights.model.compiler import Compiler
 from balweights.model.constraints import MinESS
 from balweights.model.distances import Variance
 from balweights.model.linalg import pseudo_inverse
 from balweights.model.problem import Problem
+from balweights.model.program import Program
 from balweights.model.smooth import block_diagonal, called
 from balweights.model.unknowns import Variation
 from balweights.solvers.answer import Answer
 from balweights.solvers.newton import NoStep
 from balweights.studies.targets import Derivatives
-
-Vary = Callable[[Problem, Mapping[str, Variation]], Problem | None]
 
 NUDGE = 1e-6  # the step of a difference, as a share of what is moved
 UNMOVED = 1e-10  # a change in the gaps that is only rounding
@@ -54,8 +54,8 @@ class Pulled:
 class ProgramSensitivity:
     """Raises `NotLinear` if the problem has no derivative that can be found here."""
 
-    def __init__(self, answer: Answer, vary: Vary) -> None:
-        self.answer, self.problem, self.vary = answer, answer.problem, vary
+    def __init__(self, answer: Answer, compiler: Compiler) -> None:
+        self.answer, self.problem, self.compiler = answer, answer.problem, compiler
         self.study = self.problem.programs[0].group.study
         distances = [distance for _, distance in self.problem.programs[0].distances]
         # These two are in the weights and not the ratios, so an earlier step's error passes through them differently.
@@ -119,6 +119,37 @@ class ProgramSensitivity:
         curvature, base_sum = self.curvature(number), self.problem.programs[number].group.base_sum
         return lambda block: block["base"] / base_sum * curvature(block)
 
+    def rescaling(self, number: int) -> Callable[[Block], np.ndarray]:
+        """What gives each weight's derivative, at this θ, in the logarithm of the total over the base weights' sum."""
+        if self._calibrated:  # R's survey takes a bound as fixed.
+            return lambda block: np.zeros(len(block))
+        program, theta = self.problem.programs[number], self.answer.theta(number)
+        up, down = (self.compiler.with_total(program, program.group.total * (1 + step)) for step in (NUDGE, -NUDGE))
+
+        def weights(other: Program, block: Block) -> np.ndarray:
+            if not self.problem.conic_only:
+                return other.weights_at(block, theta)
+            ratio = program.ratios(block)
+            for end, moved in zip(program.box(block), other.box(block), strict=True):
+                ratio = np.where(np.abs(ratio - end) <= AT_BOUND, moved, ratio)
+            return other.weights(block, ratio)
+
+        return lambda block: (weights(up, block) - weights(down, block)) / (2 * NUDGE)
+
+    def moments(self, number: int) -> Callable[[Block, np.ndarray], np.ndarray]:
+        """What gives, from a block and its u, the sums that `regression` needs. They are linear in u."""
+        return partial(_moments, self.regression_weights(number), self.rescaling(number))
+
+    @cached_property
+    def _rescaled_sums(self) -> list[np.ndarray]:
+        each = ((self.answer.reduced(j), self.rescaling(j)) for j in range(len(self.problem.programs)))
+        sums = [rows.sum(partial(_sums, rescaling))[0] for rows, rescaling in each]
+        for number, rows in enumerate(self.answer.rows):
+            if (ess := self._ess_column(number)) is not None:
+                assert isinstance(rows, Block)
+                sums[number] -= ess.crossed * (self.rescaling(number)(rows) @ ess.values) / ess.square
+        return sums
+
     # How θ answers.
 
     @cached_property
@@ -172,7 +203,7 @@ class ProgramSensitivity:
             return
 
         def change(name: str, variation: Variation) -> np.ndarray | None:
-            found = self._stepped(self.vary(self.problem, {name: variation}))
+            found = self._stepped(self.compiler.varied(self.problem, {name: variation}))
             moved = found.own.x[found.small.at] - baseline.own.x[baseline.small.at]
             return found.change - baseline.change if np.abs(moved).max() > UNMOVED / 1_000 else None
 
@@ -197,9 +228,9 @@ class ProgramSensitivity:
         """Raise `NotLinear` if the functions ask something else of the sums on other rows or base weights."""
         fewer = copies * (np.arange(len(copies)) % 17 > 0)
         try:
-            varied = self.vary(self.problem, {name: Variation(copies=fewer)})
+            varied = self.compiler.varied(self.problem, {name: Variation(copies=fewer)})
         except InputError:  # It uses columns from outside, so no replicate could run it either.
-            varied = self.vary(self.problem, {name: Variation(copies=copies)})
+            varied = self.compiler.varied(self.problem, {name: Variation(copies=copies)})
         found, baseline = self._stepped(varied), self._small
         if np.abs(found.own.x[found.small.at] - baseline.own.x[baseline.small.at]).max() > UNMOVED:
             raise NotLinear
@@ -207,15 +238,19 @@ class ProgramSensitivity:
     # From an estimate's derivatives in the weights to those in the base weights.
 
     def regression(self, moments: Sequence[np.ndarray]) -> Pulled:
-        """From each program's Aᵀ(regression weights × u)."""
+        """From each program's `moments`, added up over its rows."""
         programs = self.problem.programs
-        stacked = np.concatenate([program.group.total * each for program, each in zip(programs, moments, strict=True)])
+        stacked = np.concatenate([p.group.total * each[:-1] for p, each in zip(programs, moments, strict=True)])
         by_sums = self._respond(stacked)
         gammas, through = [], []
         for number, (program, at) in enumerate(zip(programs, self.problem.slices, strict=True)):
             group = program.group
             gammas.append(by_sums[at] / group.total)
             by_means, by_total = by_sums[at][: len(group.layout)].copy(), self.answer.checked[number].means @ gammas[-1]
+            # Weights that θ cannot bring back, such as those on a cap, follow the total over the base weights' sum.
+            by_rescaling = moments[number][-1] - self._rescaled_sums[number] @ gammas[-1]
+            by_total += by_rescaling / group.total
+            through.append((group.role.part, -by_rescaling / group.base_sum * np.eye(1, len(group.layout))[0]))
             for _, column, change in (found for found in self._explicit if found[0] == number):
                 if column is None:
                     by_total += stacked @ change
@@ -228,11 +263,14 @@ class ProgramSensitivity:
         programs = list(enumerate(self.problem.programs))
         own = [u[program.group.index] for _, program in programs]
         pooled = [self._pooled(number, own[number]) for number, _ in programs]
-        moments = [block.matrix.sums(weights * mean) for block, weights, mean in pooled]
+        moments = [self.moments(number)(block, mean) for number, (block, _, mean) in enumerate(pooled)]
         extras = [self._ess_column(number) for number, _ in programs]
         for number, ess in enumerate(extras):
             if ess is not None:
-                moments[number] -= ess.crossed * (pooled[number][1] * ess.values @ own[number]) / ess.square
+                block, weights, _ = pooled[number]
+                moments[number] -= (
+                    self.moments(number)(block, ess.values) * (weights * ess.values @ own[number]) / ess.square
+                )
         pulled = self.regression(moments)
 
         for (number, program), gamma, ess in zip(programs, pulled.gammas, extras, strict=True):
@@ -280,3 +318,13 @@ def summed_by_part(derivatives: Derivatives) -> dict[int, np.ndarray]:
 
 def _gram(weights: Callable[[Block], np.ndarray], block: Block) -> tuple[Any]:
     return (block.matrix.gram(weights(block)),)
+
+
+def _sums(weights: Callable[[Block], np.ndarray], block: Block) -> tuple[np.ndarray]:
+    return (block.matrix.sums(weights(block)),)
+
+
+def _moments(
+    weights: Callable[[Block], np.ndarray], rescaling: Callable[[Block], np.ndarray], block: Block, u: np.ndarray
+) -> np.ndarray:
+    return np.append(block.matrix.sums(weights(block) * u), rescaling(block) @ u)

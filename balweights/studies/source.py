@@ -99,9 +99,9 @@ class Source:
 
     def _loader(self, chosen: Terms) -> tuple[list[Hashable], Callable[..., Block | None]]:
         needed = [name for section in chosen.sections for name in section.needed]
-        readers = [(section.read, section.layout) for section in chosen.sections if section.read is not None]
-        assert self.split is not None and len(readers) == len(chosen.sections)
-        return [*needed, *self.split_columns], partial(_load, self.base_weights, self.split, readers)
+        readers = [(section.read, section.layout) for section in chosen.sections]
+        load: Callable[..., Block | None] = _load  # A source that was pickled has no readers, and no rows to read.
+        return [*needed, *self.split_columns], partial(load, self.base_weights, self.split, readers)
 
     def rows(self, parts: tuple[int, ...], chosen: Terms, carrying: tuple[Hashable, ...] = ()) -> Partitions:
         """The rows of these parts. Their blocks also have `position` and the data's columns in `carrying`."""

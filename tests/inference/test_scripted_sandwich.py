@@ -37,3 +37,20 @@ def test_arms_solved_together():
 def test_a_norm_in_the_objective():
     design = bw.Design(ChiSquare() + (lambda g: 3 * cp.norm(g.imbalance(), "inf") ** 2))
     check(lambda d: treat(d, design, "ATE").effect("y"), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        bw.SBW(bounds=(0.7, 1.3)),
+        bw.Raking(0.02, (0.7, 1.3)),
+        bw.LogitCalibration((0.6, 1.5)),
+        bw.LogitCalibration(bw.Bounds(1, 2.6, "base")),
+        bw.Design(ChiSquare(), bw.Balance(penalty=1), bw.Bounds(0, 2, "base"), bw.EqualWithin("home")),
+        bw.Design(ChiSquare() + KullbackLeibler(), bw.Balance(), bw.Bounds(0.7, 1.3)),
+        bw.Design(bw.objectives.EmpiricalLikelihood(), bw.Balance(penalty=1)),
+    ],
+    ids=repr,
+)
+def test_weights_that_follow_the_total_over_the_base_weights_sum(scheme):
+    check(lambda d: respond(d, scheme, "x + b").total("seen"), rel=1e-4)

@@ -205,6 +205,7 @@ def test_a_constraint_with_a_variable_of_its_own():
     assert_weights(fit, bw.weigh(STUDY, bw.SBW(bounds=bw.Bounds(0, 6, "absolute"))), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*count as known")
 def test_later_refits_see_the_users_variables_as_they_were():
     level, extra = cp.Parameter(value=4.0), 0.1
     floor = bw.Constraint("floor", lambda w, rows: w @ rows["y"].to_numpy() >= (level + extra) * cp.sum(w))

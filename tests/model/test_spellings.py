@@ -137,7 +137,7 @@ def test_costs_add_up_and_each_entry_has_its_own_price():
 def test_the_explanation_names_what_needs_a_conic_solver():
     each = bw.Constraint("each_row", lambda g: g.ratio <= 1 + g.rows["age"].to_numpy() / 50)
     fit = bw.weigh(QUITTING, bw.Design(ChiSquare(), bw.Balance(), each))
-    assert fit.solver == "clarabel" and "each_row" in fit.explain().split("Solved by")[1]
+    assert fit.solver == "clarabel" and "each_row" in fit.explain().partition("Solved ")[2]
 
 
 def test_the_problem_behaves_as_any_solved_cvxpy_problem():

@@ -11,6 +11,9 @@ from pytest import approx
 from tests.stored.results import FOLDER, RESULTS, figures
 
 EXPECTED = json.loads((FOLDER / "format_1" / "figures.json").read_text())
+# The release's 0.28835 took bounds on the rescaled base weights as fixed. They move with the total, as the finite
+# differences in test_scripted_sandwich.py show.
+EXPECTED["logit"]["estimate"][1] = 0.28796138
 pytestmark = pytest.mark.filterwarnings("ignore:.*count as known")
 
 
