@@ -20,8 +20,9 @@ SIGNATURES = {
     "treatment": "(data, formula, *, treated, estimand='ATT', focal=None, **common)",
     "read": "(path)",
     "weigh": "(study, scheme, *, solver='auto', solver_options=None)",
-    "tradeoff": "(study, scheme, *, deltas=None, terms=None, outcome=None, solver='auto', caps=None)",
-    "compare": "(study, schemes, *, outcome=None)",
+    "tradeoff": "(study, scheme, *, deltas=None, terms=None, outcome=None, solver='auto', caps=None, values=None, "
+    "**options)",
+    "compare": "(study, schemes, *, outcome=None, **options)",
     "SBW": "(delta=0, bounds=None)",
     "Entropy": "(delta=0, bounds=None)",
     "Raking": "(delta=0, bounds=None)",
@@ -68,14 +69,14 @@ RESULTS = {
             "implied_weights": "(outcome_model=None)",
             "replicates": "(method, n=None, seed=None, on_failure='error', *, fay=0, scale=None, "
             "rscales=None, lonely='error', jobs=None)",
-            "report": "(path, *, outcome=None)",
+            "report": "(path, *, outcome=None, **options)",
             "multipliers": "(name)",
             "explain": "()",
         },
     ),
     "Curve": (
         "study table duals min_delta plot",
-        {"at": "(delta=None, *, ess=None, cap=None)", "report": "(path)"},
+        {"at": "(delta=None, *, ess=None, cap=None, value=None, best=None)", "report": "(path, **point)"},
     ),
     "Estimate": ("name level value se ci df method bias_bound", {"to_frame": "()"}),
     "Replicates": ("method weights scale rscales df failed", {}),
@@ -168,9 +169,11 @@ def test_table_columns(curve):
     assert layout(fit.replicates("jackknife", n=2).weights) == "None: rep1 rep2"
     assert layout(bw.weigh(curve.study, bw.DBW()).history) == "surrogate: loss"
     assert layout(curve.duals) == "delta: age sex"
-    assert layout(curve.table) == f"None: delta feasible cv ess objective slope max_imbalance max_weight {estimate}"
+    figures = "feasible cv ess objective slope max_imbalance max_weight"
+    bias = "bias_bound worst_rmse aware_lower aware_upper"
+    assert layout(curve.table) == f"None: delta {figures} {estimate} {bias}"
     compared = bw.compare(curve.study, [bw.SBW()], outcome="wt82_71")
-    assert layout(compared) == f"scheme: ess cv max_imbalance max_weight {estimate} error"
+    assert layout(compared) == f"scheme: ess cv max_imbalance max_weight {estimate} error {bias}"
 
 
 def test_command_line_flags():

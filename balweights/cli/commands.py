@@ -25,7 +25,7 @@ from balweights.inference.replicates import METHODS, Replicates
 from balweights.report import summary
 from balweights.report.formatting import Block, Prose, Sheet
 from balweights.report.sentences import second_look, what
-from balweights.verbs.compare import COLUMNS, fill
+from balweights.verbs.compare import COLUMNS, fill, ordered
 from balweights.verbs.fit import Fit
 
 
@@ -189,4 +189,4 @@ def _comparison(steps: Steps, outcome: str | None) -> pd.DataFrame:
     if len(failures) == len(rows):
         raise failures[0]
     table = pd.DataFrame(rows).set_index("scheme")
-    return table.reindex(columns=[*table.columns.drop("error", errors="ignore"), "error"])
+    return table.reindex(columns=ordered(table.columns))

@@ -1,5 +1,7 @@
 """Zubizarreta's (2015) bound on the bias that a positive δ allows."""
 
+from collections.abc import Collection, Sequence
+
 import numpy as np
 
 from balweights.data.matrix import dense
@@ -8,25 +10,60 @@ from balweights.model.linalg import null_space, pseudo_inverse
 from balweights.schemes.step import Step
 from balweights.solvers.solution import ProgramSolution
 
+ROUNDING = 1e-9  # the imbalance that exact balance leaves, as a share of a term's size
+
 
 def bias_bound(step: Step, y: np.ndarray, unknown: np.ndarray) -> float | None:
-    """Σ δⱼ |γⱼ| over the weighted groups, where γ is the outcome's regression on the terms.
+    """Σ δⱼ |γⱼ| over the weighted groups of every step, where γ is the outcome's regression on the step's terms.
 
-    A term with no δ counts with the imbalance that it has. Collinear terms get the γ with the least bound.
+    A term with no δ counts with the imbalance that it has. Collinear terms get the γ with the least bound. A
+    propensity model has no δ: as the last step it leaves no bound, and as an earlier one it adds nothing.
     """
-    bound = 0.0
-    for solution in step.solutions:
-        if not isinstance(solution, ProgramSolution) or step.study.patterns:
-            return None
-        group, limits = solution.group, solution.limits
-        gap = np.maximum(np.abs(solution.means - group.target) - 1e-9 * group.unit, 0)
-        radius = solution.program.radius[: len(gap)]
-        allowed = np.maximum(np.where(np.isfinite(radius), radius, 0), gap) * limits.shown
-        if allowed.any():
-            matrix, weights = group.block.matrix, group.block["base"] * ~np.isin(group.index, unknown)
-            gram = dense(matrix.gram(weights))
-            gamma = pseudo_inverse(gram) @ matrix.sums(weights * y[group.index])
-            moves = allowed[:, None] * null_space(gram) / allowed.max()
-            moves /= np.maximum(np.abs(moves).max(axis=0), 1e-300)
-            bound += Family(allowed * gamma, moves, moves[:0], np.empty(0)).least_sum(np.flatnonzero(allowed))
-    return bound
+    study, last = step.study, _programs(step)
+    if len(last) < len(step.solutions) or study.patterns:
+        return None
+    y = y.astype(float)
+    y[unknown] = np.nan
+    bound = sum(_bound(solution, [y]) for solution in last)
+
+    # An earlier step's imbalance is in both arms, so it biases an effect by the difference of their regressions.
+    outcomes = [np.where(study.part == part, y, np.nan) for part in range(len(study.arms))] or [y]
+    by_row = [study.spread(outcome, np.nan) for outcome in outcomes]
+    settled = _settled(step)
+    for earlier in reversed(step.chain[:-1]):
+        own = [outcome[earlier.study.live] for outcome in by_row]
+        bound += sum(_bound(solution, own, settled) for solution in _programs(earlier))
+        settled |= _settled(earlier)
+    return float(bound)
+
+
+def _programs(step: Step) -> list[ProgramSolution]:
+    return [solution for solution in step.solutions if isinstance(solution, ProgramSolution)]
+
+
+def _settled(step: Step) -> set[str]:
+    """The terms that a step takes to a target from outside the sample, whatever the earlier steps left of them."""
+    if step.study.target.has_rows and step.study.reference is None:
+        return set()
+    return {s.group.layout.names[j] for s in _programs(step) for j in np.flatnonzero(s.limits.shown)}
+
+
+def _bound(solution: ProgramSolution, outcomes: Sequence[np.ndarray], settled: Collection[str] = ()) -> float:
+    """One group's bound for one outcome, or for the difference of two. An outcome is NaN where it is not known."""
+    group = solution.group
+    gap = np.maximum(np.abs(solution.means - group.target) - ROUNDING * group.unit, 0)
+    radius = solution.program.radius[: len(gap)]
+    counts = solution.limits.shown & [name not in settled for name in group.layout.names]
+    allowed = np.maximum(np.where(np.isfinite(radius), radius, 0), gap) * counts
+    if not allowed.any():
+        return 0.0
+    gamma, free = np.zeros(len(gap)), []
+    for sign, outcome in zip((1, -1), outcomes, strict=False):
+        y = outcome[group.index]
+        matrix, weights = group.block.matrix, group.block["base"] * ~np.isnan(y)
+        gram = dense(matrix.gram(weights))
+        gamma += sign * pseudo_inverse(gram) @ matrix.sums(weights * np.nan_to_num(y))
+        free.append(null_space(gram))
+    moves = allowed[:, None] * np.hstack(free) / allowed.max()
+    moves /= np.maximum(np.abs(moves).max(axis=0), np.finfo(float).tiny)
+    return Family(allowed * gamma, moves, moves[:0], np.empty(0)).least_sum(np.flatnonzero(allowed))

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from balweights.data.rows import Block
+from balweights.report.units import UNITS
 from balweights.studies.study import Study
 
 if TYPE_CHECKING:
     from balweights.verbs.fit import Fit
-    from balweights.verbs.tradeoff import Curve
 
 BINS = 64  # at most, and at least half as many
 
@@ -81,14 +81,8 @@ def dearest_first(prices: pd.DataFrame) -> pd.DataFrame:
     return prices.iloc[:, np.lexsort(keys)]
 
 
-def contrasts(columns: Iterable[str]) -> dict[str, str]:
-    """Each estimate's contrast, such as `b - a` or nothing, and what its columns in a table end with."""
-    suffixes = [name.removeprefix("estimate") for name in columns if name.startswith("estimate")]
-    return {suffix[1:-1]: suffix for suffix in suffixes}
-
-
 def unit(study: Study) -> str:
-    return {"raw": "raw units", "relative": "relative errors"}.get(study.scale, "standard deviations")
+    return UNITS[study.scale].short
 
 
 def outcome_title(study: Study, outcome: object) -> str:
@@ -96,16 +90,8 @@ def outcome_title(study: Study, outcome: object) -> str:
     return f"{study.estimand} on {name}" if study.arms else f"Mean of {name}"
 
 
-def axis_title(curve: "Curve") -> str:
-    if curve._axis.label != "δ":
-        return {"cap": "Cap on the weights", "ridge": "Ridge"}[curve._axis.label]
-    terms = getattr(curve._axis, "terms", None)
-    moved = "" if not terms else f" for {', '.join(terms)}" if len(terms) < 4 else f" for {len(terms)} variables"
-    return f"Tolerance δ{moved} ({unit(curve.study)})"
-
-
 def log_threshold(values: pd.Series) -> float | None:
     """Where a logarithmic axis should start, if on a linear one most of the values would be in a heap."""
     positive = values[values > 0]
-    crowded = len(positive) > 3 and positive.median() < positive.max() / 12
+    crowded = len(positive) > 3 and positive.quantile(1 / 3) < positive.max() / 12 and values.min() >= 0
     return 10.0 ** math.floor(math.log10(max(positive.min(), positive.max() / 1e5))) if crowded else None

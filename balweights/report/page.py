@@ -16,6 +16,7 @@ import pandas as pd
 from balweights import __version__
 from balweights.data.files.atomic import atomic
 from balweights.errors import InputError
+from balweights.inference import headline
 from balweights.model.constraints import Rule
 from balweights.report import charts, recipe, sentences
 from balweights.report.sentences import number
@@ -34,19 +35,20 @@ FIGURES = {
 }
 
 
-def write_fit(fit: "Fit", path: str | PathLike[str], outcome: Any = None) -> Path:
+def write_fit(fit: "Fit", path: str | PathLike[str], outcome: Any, options: Mapping[str, Any]) -> Path:
     """Write the report on one fit."""
+    headline.check_options(outcome, options)
     row = {name: getattr(fit, name) for name in FIGURES}
-    row |= {} if outcome is None else fit._headline_row(outcome)
+    row |= {} if outcome is None else headline.columns(fit._headline(outcome, **options))
     return _write(path, fit, [_point(fit, row, outcome)], outcome, title="Weighting report")
 
 
-def write_curve(curve: "Curve", path: str | PathLike[str]) -> Path:
+def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None) -> Path:
     """Write the explorer, whose slider moves through the curve's feasible points."""
     axis, table = curve._axis, curve.table
     rows, points, fit = table.set_index(axis.name), [], None
     for value, fit in curve._fits():
-        point = _point(fit, rows.loc[value].to_dict(), curve._outcome, f"{axis.name}={recipe.literal(value)}")
+        point = _point(fit, rows.loc[value].to_dict(), curve._trace.outcome, f"{axis.name}={recipe.literal(value)}")
         point["text"]["value"] = _short(value)
         points.append(point | {"value": value})
     if fit is None:
@@ -56,8 +58,9 @@ def write_curve(curve: "Curve", path: str | PathLike[str]) -> Path:
         )
     along = {
         "name": axis.name,
+        "opening": next((j for j, point in enumerate(points) if point["value"] == opening), 0),
         "label": axis.label,
-        "title": charts.axis_title(curve),
+        "title": axis.title,
         "log": charts.log_threshold(table[axis.name]),
         "failed": table.loc[~table["feasible"], axis.name].tolist(),
         "ends": ("steadier weights", "freer weights")
@@ -65,7 +68,7 @@ def write_curve(curve: "Curve", path: str | PathLike[str]) -> Path:
         else ("tighter balance", "steadier weights"),
     }
     overview = list(_overview(table, axis.label))
-    return _write(path, fit, points, curve._outcome, title="What balance costs", axis=along, overview=overview)
+    return _write(path, fit, points, curve._trace.outcome, title="What balance costs", axis=along, overview=overview)
 
 
 def _scheme(scheme: Scheme) -> str:
@@ -94,7 +97,7 @@ def _overview(table: pd.DataFrame, label: str) -> Iterable[str]:
         f"As {moved} goes from {_short(first[x])} to {_short(last[x])}, the effective "
         f"sample size goes from {number(first['ess'])} to {number(last['ess'])}."
     )
-    for name, suffix in charts.contrasts(table).items():
+    for name, suffix in headline.contrasts(table).items():
         estimates, se = feasible["estimate" + suffix], feasible["se" + suffix].median()
         span = f", a span of {(estimates.max() - estimates.min()) / se:.1f} standard errors" if se > 1e-12 else ""
         yield (
@@ -124,7 +127,7 @@ def _point(fit: "Fit", row: Mapping[str, Any], outcome: Any, on_curve: str | Non
     except recipe.NoCommand as reason:
         text |= {"command": "", "no_command": f"The command line cannot give this fit: {reason}."}
     estimates = []
-    for j, suffix in enumerate(charts.contrasts(row).values()):
+    for j, suffix in enumerate(headline.contrasts(row).values()):
         value, lower, upper = (row[name + suffix] for name in ("estimate", "lower", "upper"))
         text |= {f"estimate{j}": number(value), f"estimate{j}_note": f"{number(lower)} to {number(upper)}"}
         estimates.append([value, lower, upper])
@@ -176,7 +179,7 @@ def _floats(values: Iterable[float]) -> list[float | None]:
 
 
 def _write(path: str | PathLike[str], fit: "Fit", points: list[dict[str, Any]], outcome: Any, **more: Any) -> Path:
-    contrasts = list(charts.contrasts(points[0]["row"]))
+    contrasts = list(headline.contrasts(points[0]["row"]))
     estimate = charts.outcome_title(fit.study, outcome)
     figures = FIGURES | {
         f"estimate{j}": f"{estimate}: {name}" if name else estimate for j, name in enumerate(contrasts)

@@ -1,16 +1,18 @@
 """How studies, fits, curves, estimates and replicates print: one description, rendered three ways."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from balweights.inference import headline
 from balweights.inference.estimate import Estimate
 from balweights.inference.replicates import Replicates
 from balweights.report.formatting import Block, Facts, Prose, Sheet, Table, counted, fixed, joined, number
 from balweights.report.sentences import second_look, what
+from balweights.report.units import UNITS
 from balweights.studies.study import Study
 
 if TYPE_CHECKING:
@@ -21,12 +23,6 @@ MOST_TERMS = 30
 MOST_PRICES = 15
 MOST_ROWS = 40
 LARGE_BIAS = 0.5  # in standard errors; at this much a 95% interval covers 92% of the time
-UNITS = {
-    "target": "standard deviations of the target",
-    "sample": "standard deviations of the sample",
-    "raw": "each term's own units",
-    "relative": "shares of each term's target",
-}
 
 
 def text(result: object) -> str:
@@ -62,7 +58,7 @@ def _study(study: Study) -> Sheet:
     while link is not None:  # The design is inherited along a chain.
         design |= link.arguments
         link = None if link.previous is None else link.previous.study
-    facts = [("Terms", joined(study.layout.names[1:], MOST_TERMS)), ("Unit of δ", UNITS[study.scale])]
+    facts = [("Terms", joined(study.layout.names[1:], MOST_TERMS)), ("Unit of δ", UNITS[study.scale].long)]
     for name in ("strata", "clusters", "fpc", "replicate_weights"):
         if name in design:
             given = design[name] if isinstance(design[name], str) else "given"
@@ -92,9 +88,11 @@ def _shortened(label: str) -> str:
 
 
 def _balance(fit: "Fit") -> Table:
-    table, note = fit.balance, f"Imbalance is in {UNITS[fit.study.scale]}."
+    table, note = fit.balance, f"Imbalance is in {UNITS[fit.study.scale].long}."
     if own := {part.scale for part in getattr(fit.scheme, "balances", ())} - {None, fit.study.scale}:
-        note = f"{note[:-1]} or, where a part has its own `scale`, in {joined(UNITS[kind] for kind in sorted(own))}."
+        note = (
+            f"{note[:-1]} or, where a part has its own `scale`, in {joined(UNITS[kind].long for kind in sorted(own))}."
+        )
     if len(table) > MOST_TERMS:
         note += f" These are the {MOST_TERMS} least balanced of {len(table):,} terms; `balance` has them all."
         worst = np.lexsort((-table["imbalance_before"].abs(), -table["imbalance"].abs().round(4)))
@@ -135,17 +133,18 @@ def _parts(fit: "Fit") -> Iterator[Table]:
 
 def _curve(curve: "Curve") -> Sheet:
     table, axis = curve.table, curve._axis
-    note = "The slope is the objective's derivative."
+    table = table if table["slope"].notna().any() else table.drop(columns="slope")
+    note = "The slope is the objective's derivative." * ("slope" in table)
     if len(table) > MOST_ROWS:
         note += f" These are {MOST_ROWS} of {len(table):,} points; `table` has them all."
         table = table.iloc[np.linspace(0, len(table) - 1, MOST_ROWS).round().astype(int)]
     names = pd.Index([number(value, 6) for value in table[axis.name]], name=axis.label)
     table = table.set_axis(names)
-    title = f"{type(axis.scheme).__name__} along {axis.label}"
-    if moved := getattr(axis, "terms", None):
-        title += f" of {joined(moved)}"
-    blocks: list[Block] = [Prose([what(curve.study)]), figures("Tradeoff", table, note)]
-    blocks += estimates(table, f"Estimate for {curve._outcome}" if isinstance(curve._outcome, str) else "Estimate")
+    title, outcome = f"{type(axis.scheme).__name__} along {axis.noun}", curve._trace.outcome
+    blocks: list[Block] = [Prose([what(curve.study), axis.description]), figures("Tradeoff", table, note.strip())]
+    blocks += estimates(
+        table, f"Estimate for {outcome}" if isinstance(outcome, str) else "Estimate", curve._trace.options
+    )
     if not table["feasible"].all():
         blocks.append(Prose([f"The smallest {axis.label} with weights is {number(curve.min_delta, 6)}."]))
     return Sheet(title, blocks)
@@ -170,12 +169,36 @@ def figures(title: str, table: pd.DataFrame, note: str = "") -> Table:
     return Table(title, [str(table.index.name), *(header for _, header, _ in shown)], rows, note)
 
 
-def estimates(table: pd.DataFrame, title: str) -> Iterator[Table]:
-    """The estimates in a curve's table or a comparison's, a table for each contrast."""
-    for contrast in (name.removeprefix("estimate") for name in table if name.startswith("estimate")):
-        found = table[[name + contrast for name in ("estimate", "se", "lower", "upper")]]
-        if len(found := found.dropna(how="all")):
-            yield _intervals(f"{title} {contrast}".strip(), found, 0.95)
+def estimates(table: pd.DataFrame, title: str, options: Mapping[str, Any] | None = None) -> Iterator[Table]:
+    """The estimates in a curve's table or a comparison's, a table for each contrast. `options` are the estimator's."""
+    asked = options or {}
+    for suffix in headline.contrasts(table).values():
+        names = [*headline.INTERVAL, "bias_bound", "worst_rmse"]
+        found = table.reindex(columns=[name + suffix for name in names]).set_axis(names, axis=1).dropna(how="all")
+        if found.empty:
+            continue
+        shown = _intervals(f"{title} {suffix}".strip(), found[list(headline.INTERVAL)], asked.get("level", 0.95))
+        if (found["bias_bound"] > 0).any():
+            bounds = found[["bias_bound", "worst_rmse"]].map(number).to_numpy().tolist()
+            shown = Table(
+                shown.title,
+                [*(header.replace(" ", "\n") for header in shown.headers), "bias\nbound", "worst\nRMSE"],
+                [[*row, *more] for row, more in zip(shown.rows, bounds, strict=True)],
+                _bias_note(found, headline.bias_aware(asked)),
+            )
+        yield shown
+
+
+def _bias_note(table: pd.DataFrame, aware: bool) -> str:
+    note = "The bias bound is the most bias that the imbalance allowed can cause, for an outcome linear in the terms."
+    if aware:
+        return f"{note} The intervals allow for it."
+    if large := int((table["bias_bound"] > LARGE_BIAS * table["se"]).sum()):
+        note += (
+            f" In {counted(large, 'row')} it is large beside the standard error, so the interval may cover far less "
+            'often than it says. interval="bias-aware" allows for it.'
+        )
+    return note
 
 
 def _intervals(title: str, table: pd.DataFrame, level: float, note: str = "") -> Table:

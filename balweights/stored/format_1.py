@@ -22,6 +22,7 @@ RETIRED: dict[str, dict[str, str | None]] = {
     "balweights.solvers.solution": {"RuleDuals": None},
     "balweights.studies.group": {"Sums": "balweights.studies.sums:Sums"},
     "balweights.studies.partitioned": {"PartitionedStudy": "balweights.studies.study:Study"},
+    "balweights.verbs.tradeoff": {"_Point": None},
 }
 
 
@@ -126,6 +127,7 @@ def _curve(old: State) -> State:
         "terms": axis.get("terms"),
         "solver": _solver(old["_solver"]),
         "outcome": old["_outcome"],
+        "options": {},
         "points": {
             value: point and (point["row"], [vars(start)["theta"] for start in point["starts"]])
             for value, point in points.items()

@@ -239,11 +239,14 @@ class Fit(Estimators, Displayed, Stored):
 
         return FitPlots(self)
 
-    def report(self, path: str | PathLike[str], *, outcome: str | None = None) -> Path:
-        """Write one self-contained HTML page about the fit. It holds summaries, and no rows of the data."""
+    def report(self, path: str | PathLike[str], *, outcome: str | None = None, **options: Any) -> Path:
+        """Write one self-contained HTML page about the fit. It holds summaries, and no rows of the data.
+
+        `options` are those of `mean` or `effect`, such as `variance` and `interval`, for the `outcome`.
+        """
         from balweights.report.page import write_fit
 
-        return write_fit(self, path, outcome)
+        return write_fit(self, path, outcome, options)
 
     @property
     def _chain(self) -> "list[Fit]":
@@ -252,10 +255,3 @@ class Fit(Estimators, Displayed, Stored):
     def _headline(self, outcome: Any, **options: Any) -> Estimate:
         """The estimate that tables and reports show for an outcome."""
         return (self.effect if self.study.arms else self.mean)(outcome, **options)
-
-    def _headline_row(self, outcome: Any) -> dict[str, float]:
-        """That estimate as columns of a table. With several contrasts, each one's name follows in brackets."""
-        table = self._headline(outcome).to_frame().rename(columns={"value": "estimate"})
-        return {
-            f"{name}[{row}]" if len(table) > 1 else name: table.at[row, name] for row in table.index for name in table
-        }

@@ -1,113 +1,142 @@
 """`tradeoff`, and the Curve that it returns."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from balweights.display import Displayed, progress
-from balweights.errors import InfeasibleError, InputError, SolverError, choose, warn
+from balweights.errors import InfeasibleError, InputError, choose
+from balweights.inference import headline
 from balweights.model.numbers import nonnegative
+from balweights.schemes.dbw import DBW
 from balweights.schemes.design import ProgramScheme
 from balweights.schemes.scheme import Scheme
-from balweights.schemes.step import Step, checked
+from balweights.schemes.step import checked
+from balweights.solvers import newton
 from balweights.solvers.choice import Solver
-from balweights.solvers.newton import Point
 from balweights.stored import Record, Stored
 from balweights.studies.study import Study
-from balweights.verbs.axes import Axis, CapAxis, DeltaAxis, RidgeAxis, axis_of
+from balweights.verbs.axes import AXES, Axis, CapAxis, DeltaAxis, Dial, Point, RidgeAxis
+from balweights.verbs.axes.axis import POINTS
 from balweights.verbs.fit import Fit
+from balweights.verbs.trace import COLUMNS, Trace
 
-POINTS = 30
-COLUMNS = ["feasible", "cv", "ess", "objective", "slope", "max_imbalance", "max_weight"]
+if TYPE_CHECKING:
+    from balweights.report.plots import CurvePlots
 
 
 def tradeoff(
     study: Study,
-    scheme: Scheme,
+    scheme: Scheme | Callable[[Any], Scheme],
     *,
     deltas: Sequence[float] | None = None,
     terms: Sequence[str] | None = None,
     outcome: Any = None,
     solver: str = "auto",
     caps: Sequence[float] | str | None = None,
+    values: Sequence[float] | None = None,
+    **options: Any,
 ) -> "Curve":
-    """Trace what balance costs: refit along δ, which is `Calibrated`'s lasso and stands for `DBW`'s ridge.
+    """Trace what balance costs: refit along δ, along the cap on the weights, or along any dial.
 
     Args:
         study: From `nonresponse`, `population` or `treatment`.
-        scheme: Any scheme with a δ, a `Design`, or `DBW`.
-        deltas: The values to try. By default they run from the smallest that works to where nothing binds, and
-            are closest together where the curve bends.
+        scheme: Any scheme with a δ, or a `Design`. δ is `Calibrated`'s lasso, and stands for `DBW`'s ridge. With
+            `values`, a function that returns any scheme for each of them.
+        deltas: The values to try. By default they run from the smallest that works to where nothing binds. A
+            third are at or below 0.1 standard deviations, and the rest closest together where the curve bends.
         terms: The variables or terms whose δ moves. The others keep the scheme's.
-        outcome: A column whose mean, or effect, is added to the table with its interval.
+        outcome: A column whose mean, or effect, is added to the table with its interval and its bias bound.
         solver: As for `weigh`.
         caps: Move the upper bound on the weights instead of δ: the values to try, or `"auto"`.
+        values: The numbers to call the function with.
+        **options: Those of `mean` or `effect`, such as `level` or `interval="bias-aware"`.
     """
-    if caps is not None and (deltas is not None or terms is not None):
+    headline.check_options(outcome, options)
+    chosen = Solver.named(solver)
+    if values is not None or (callable(scheme) and not isinstance(scheme, type)):
+        if not callable(scheme) or values is None or any(given is not None for given in (deltas, terms, caps)):
+            raise InputError(
+                "A function and `values` go together, with no `deltas`, `terms` or `caps`, as in "
+                "tradeoff(study, lambda v: bw.SBW(bounds=(1 / v, v)), values=[2, 3, 5])."
+            )
+        given = _sorted(values, Dial)
+        axis: Axis = Dial.of(study, scheme, given or [], chosen)
+    elif caps is not None and (deltas is not None or terms is not None):
         raise InputError("A curve moves one thing. Give `caps`, or else `deltas` and `terms`.")
-    given = deltas if caps is None else None if isinstance(caps, str) and choose("`caps`", caps, ["auto"]) else caps
-    if given is not None and (np.ndim(given) != 1 or not len(given)):
-        raise InputError(f"The values along a curve must be a list of numbers, not {given!r}.")
-    values = None if given is None else sorted({nonnegative(value, "Each value along a curve") for value in given})
-    chosen, scheme = Solver.named(solver), checked(study, scheme)
-    if isinstance(scheme, ProgramScheme):  # What the curve moves needs no tuning.
-        scheme = scheme.with_delta(study, 0.1) if caps is None and terms is None else scheme
-        scheme = scheme.settle(study, chosen)
-    curve = Curve(axis_of(study, deepcopy(scheme), terms, caps is not None), chosen, outcome)
-    for _ in progress(curve._trace(values), POINTS if values is None else len(values), "Curve"):
+    else:
+        automatic = isinstance(caps, str) and choose("`caps`", caps, ["auto"])
+        given = None if automatic else _sorted(deltas if caps is None else caps, Axis)
+        axis = _axis(study, checked(study, scheme), terms, caps is not None, chosen)
+    trace = Trace(axis, chosen, outcome, options)
+    along = axis.grid(trace) if given is None else reversed(given)
+    for _ in progress(trace.add(along), POINTS if given is None else len(given), "Curve"):
         pass
-    return curve
+    return Curve(trace)
 
 
-@dataclass(frozen=True)
-class _Point:
-    """What is kept of a fit on the curve. The weights are not: they are quick to work out again."""
+def _sorted(given: Any, axis: type[Axis]) -> list[float] | None:
+    if given is None:
+        return None
+    if np.ndim(given) != 1 or not len(given):
+        raise InputError(f"The values along a curve must be a list of numbers, not {given!r}.")
+    return sorted({axis.checked(value, "Each value along a curve") for value in given})
 
-    row: dict[str, float]
-    starts: list[Any]
+
+def _axis(study: Study, scheme: Scheme, terms: Any, caps: bool, solver: Solver) -> Axis:
+    """The axis that a scheme has of its own. What the curve does not move is tuned first."""
+    if isinstance(scheme, DBW) and not caps and terms is None:
+        return RidgeAxis(study, scheme)
+    if not isinstance(scheme, ProgramScheme):
+        raise InputError(
+            f"{type(scheme).__name__} has no {'bounds' if caps else 'δ'} to move. These schemes would work: SBW, "
+            "Entropy, GREG, LogitCalibration, InformationProjection and a Design; for δ also EmpiricalLikelihood "
+            "and Calibrated; and DBW for its ridge. To move anything else, pass a function and its `values`."
+        )
+    if caps:
+        return CapAxis(study, deepcopy(scheme.settle(study, solver)))
+    if terms is None:
+        DeltaAxis(study, scheme).warn_if_overwritten()
+        return DeltaAxis(study, deepcopy(scheme.with_delta(study, 0.1).settle(study, solver)))
+    return DeltaAxis(study, deepcopy(scheme.settle(study, solver)), [terms] if isinstance(terms, str) else list(terms))
 
 
 @dataclass(eq=False, repr=False)
 class Curve(Displayed, Stored):
-    """Fits along δ, or along the cap on the weights."""
+    """Fits along δ, along the cap on the weights, or along a dial."""
 
-    _axis: Axis
-    _solver: Solver
-    _outcome: Any = None
-    _points: dict[float, _Point | None] = field(default_factory=dict)
-    _least: float | None = None
+    _trace: Trace
     _duals: pd.DataFrame | None = None
 
     def _record(self) -> Record:
-        axis, points = self._axis, self._points.items()
-        return {
-            "study": axis.study,
-            "scheme": axis.scheme,
-            "axis": axis.kind,
-            "terms": getattr(axis, "terms", None),
-            "solver": (self._solver.name, self._solver.options),
-            "outcome": self._outcome,
+        trace, points = self._trace, self._trace.found.items()
+        return self._axis.record() | {
+            "axis": self._axis.kind,
+            "solver": (trace.solver.name, trace.solver.options),
+            "outcome": trace.outcome,
+            "options": trace.options,
             "points": {
                 value: point and (point.row, [start.theta for start in point.starts]) for value, point in points
             },
-            "least": self._least,
+            "least": trace.known_least,
             "duals": self._duals,
         }
 
     @classmethod
     def _restored(cls, record: Record) -> "Curve":
-        axis = axis_of(record["study"], record["scheme"], record["terms"], record["axis"] == CapAxis.kind)
-        points = {
-            value: point and _Point(point[0], [*map(Point, point[1])]) for value, point in record["points"].items()
-        }
-        return cls(axis, Solver(*record["solver"]), record["outcome"], points, record["least"], record["duals"])
+        axis, solver = AXES[record["axis"]].restored(record), Solver(*record["solver"])
+        found = {v: point and Point(point[0], [*map(newton.Point, point[1])]) for v, point in record["points"].items()}
+        return cls(Trace(axis, solver, record["outcome"], record["options"], found, record["least"]), record["duals"])
+
+    @property
+    def _axis(self) -> Axis:
+        return self._trace.axis
 
     @property
     def study(self) -> Study:
@@ -115,164 +144,112 @@ class Curve(Displayed, Stored):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each value. `slope` is the objective's derivative, from the duals."""
+        """A row for each value.
+
+        | column | meaning |
+        |---|---|
+        | `delta`, `cap` or `value` | what the curve moves |
+        | `feasible` | whether weights were found; if not, the rest of the row is empty |
+        | `cv`, `ess` | the weights' coefficient of variation, and Kish's effective sample size |
+        | `objective`, `slope` | the scheme's objective, and its derivative from the duals, which a dial lacks |
+        | `max_imbalance`, `max_weight` | the largest of each |
+        | `estimate`, `se`, `lower`, `upper` | with an `outcome`; several contrasts give `estimate[b - a]` and so on |
+        | `bias_bound`, `worst_rmse` | the most bias that δ allows, and √(se² + bias_bound²) |
+        | `aware_lower`, `aware_upper` | the bias-aware interval |
+        | each part of `fit.costs` | along a dial, or if there are several; as `cost[part]` if the name is taken |
+        """
+        name = self._axis.name
         rows = [
-            {self._axis.name: value} | (point.row if point else {"feasible": False})
-            for value, point in sorted(self._points.items())
+            {name: value} | (point.row if point else {"feasible": False})
+            for value, point in sorted(self._trace.found.items())
         ]
-        return pd.DataFrame(
-            rows, columns=list(dict.fromkeys([self._axis.name, *COLUMNS, *(key for row in rows for key in row)]))
-        )
+        return pd.DataFrame(rows, columns=list(dict.fromkeys([name, *COLUMNS, *(key for row in rows for key in row)])))
 
     @property
     def duals(self) -> pd.DataFrame:
         """Each value × each term's `dual`."""
         if self._duals is None:
             duals = {value: fit.duals["dual"] for value, fit in self._fits()}
-            self._duals = pd.DataFrame(duals).T.reindex(sorted(self._points)).rename_axis(self._axis.name)
+            self._duals = pd.DataFrame(duals).T.reindex(sorted(self._trace.found)).rename_axis(self._axis.name)
         return self._duals.copy()
 
     @property
     def min_delta(self) -> float:
-        """The smallest δ (or cap) at which there are weights. For a ridge, the smallest tried that converges."""
-        if isinstance(self._axis, RidgeAxis):
-            return min(self._feasible, default=math.inf)
-        if self._least is None:
-            start = self._axis.start
-            works = not math.isnan(start) and (self._points[start] if start in self._points else self._try(start))
-            self._least = start if works else self._axis.least()
-        return self._least
+        """The smallest δ (or cap) at which there are weights. For a ridge or a dial, the smallest tried that works."""
+        return self._trace.least
 
-    def at(self, delta: float | None = None, *, ess: float | None = None, cap: float | None = None) -> Fit:
-        """The fit at a δ (or cap), or at the smallest one that works and leaves at least this `ess`."""
-        value = cap if isinstance(self._axis, CapAxis) else delta
-        if sum(given is not None for given in (delta, ess, cap)) != 1 or (value is None and ess is None):
-            raise InputError(f"Choose the point with either `{self._axis.name}` or `ess`.")
-        if value is None:
-            value = self._reaching(nonnegative(ess, "`ess`"))
-        return self._fit(nonnegative(value, f"`{self._axis.name}`"), self._solver)._warned()
+    def at(
+        self,
+        delta: float | None = None,
+        *,
+        ess: float | None = None,
+        cap: float | None = None,
+        value: float | None = None,
+        best: str | None = None,
+    ) -> Fit:
+        """The fit at one point, which need not be a row of the table. Choose it in one of these ways.
+
+        Args:
+            delta: The δ, or the ridge.
+            ess: The smallest δ or cap that works and leaves at least this effective sample size. Along a dial,
+                the row with the best balance among those that do.
+            cap: The cap.
+            value: The value of whatever the curve moves.
+            best: `"rmse"` for the row with the least `worst_rmse`.
+        """
+        fit = self._trace.fit(self._chosen(delta=delta, ess=ess, cap=cap, value=value, best=best))
+        fit.scheme.review(fit._step.solutions)
+        return fit._warned()
+
+    def _chosen(self, **ways: Any) -> float:
+        axis, given = self._axis, {name: value for name, value in ways.items() if value is not None}
+        if len(given) != 1 or not given.keys() <= {axis.name, "value", "ess", "best"}:
+            raise InputError(f"Choose the point with one of `{axis.name}=`, `ess=` and `best=`.")
+        ((way, value),) = given.items()
+        if way == "best":
+            choose("`best`", value, ["rmse"])
+            return self._least_rmse()
+        if way == "ess":
+            return axis.reaching(nonnegative(value, "`ess`"), self._trace)
+        return axis.checked(value, f"`{way}`")
+
+    def _least_rmse(self) -> float:
+        if self._trace.outcome is None:
+            raise InputError('best="rmse" needs an estimate. Trace the curve with bw.tradeoff(..., outcome="column").')
+        if not (rows := {value: point.row for value, point in self._trace.feasible.items()}):
+            raise InfeasibleError("There are no weights at any point of this curve.", min_delta=self.min_delta)
+        if len(found := headline.contrasts(first := next(iter(rows.values())))) > 1:
+            raise InputError(f'best="rmse" needs one estimate, and this curve has {len(found)}. Choose from its table.')
+        if "worst_rmse" not in first:  # The first release's curves did not keep it.
+            rows = {value: self._trace.row(fit) for value, fit in self._fits()}
+        if any(np.isnan(row["worst_rmse"]) for row in rows.values()):
+            raise InputError(
+                'best="rmse" needs a `bias_bound` at every point. A plain mean or effect has one where the weights '
+                "balance the terms within δ, as those of SBW and Entropy do."
+            )
+        return min(rows, key=lambda value: rows[value]["worst_rmse"])
 
     @property
-    def plot(self) -> Any:
-        """Call it for the δ–CV curve. `plot.duals()` shows the prices along it, and `plot.estimate()` the outcome."""
+    def plot(self) -> "CurvePlots":
+        """Call it for the weights' CV along the curve. It also has `duals()`, `estimate()` and `error()`."""
         from balweights.report.plots import CurvePlots
 
         return CurvePlots(self)
 
-    def report(self, path: str | PathLike[str]) -> Path:
-        """Write one self-contained HTML page with a slider along the curve. It holds no rows of the data."""
+    def report(self, path: str | PathLike[str], **point: Any) -> Path:
+        """Write one self-contained HTML page with a slider along the curve. It holds no rows of the data.
+
+        The page opens at the first point, or at one that is chosen as for `at`, such as `best="rmse"` or `ess=900`.
+        """
         from balweights.report.page import write_curve
 
-        return write_curve(self, path)
-
-    @property
-    def _feasible(self) -> dict[float, _Point]:
-        return {value: point for value, point in sorted(self._points.items()) if point}
+        if not point:
+            return write_curve(self, path, None)
+        value = self._chosen(**point)
+        fit, trace = self._trace.fit(value), replace(self._trace, found=dict(self._trace.found))
+        trace.found[value] = Point(trace.row(fit), fit._step.points)
+        return write_curve(Curve(trace), path, value)
 
     def _fits(self) -> Iterator[tuple[float, Fit]]:
         """The feasible points' fits, one at a time."""
-        return ((value, self._fit(value, replace(self._solver, explain=False))) for value in self._feasible)
-
-    def _fit(self, value: float, solver: Solver) -> Fit:
-        step = Step.solved(self.study, self._axis.scheme_at(value), solver, self._starts(value))
-        return Fit(replace(step, solver=self._solver))
-
-    def _starts(self, value: float) -> list[Any] | None:
-        """The solutions at the nearest points, carried on by the polynomial through them."""
-        if isinstance(self._axis, RidgeAxis) or math.isinf(value):  # A local minimum depends on the stated start.
-            return None
-        points = self._feasible
-        near = sorted(points, key=lambda other: abs(other - value))[:3]
-        weights = [math.prod((value - b) / (a - b) for b in near if b != a) for a in near]
-        if not near or max(map(abs, weights)) > 10 or (self._least and self._least in near):
-            return points[near[0]].starts if near else None
-        groups = zip(*(points[other].starts for other in near), strict=True)
-        thetas = ((group[0], np.array(weights) @ [start.theta for start in group]) for group in groups)
-        return [replace(first, theta=np.where(theta * first.theta > 0, theta, 0)) for first, theta in thetas]
-
-    def _try(self, value: float) -> Fit | None:
-        if isinstance(self._axis, CapAxis) and value <= self._axis.floor:
-            return None
-        try:
-            return self._fit(value, replace(self._solver, explain=False))
-        except InfeasibleError:
-            return None
-        except SolverError as error:
-            if not isinstance(self._axis, RidgeAxis) and value != self._least:
-                warn(f"The point at {self._axis.label} = {value:g} is marked as not feasible. {error}")
-            return None
-
-    def _add(self, value: float) -> float:
-        fit, self._points[value] = self._try(value), None
-        if fit is None:
-            return value
-        row = {"feasible": True, "slope": self._axis.slope(fit)}
-        row |= {name: getattr(fit, name) for name in COLUMNS if name not in row}
-        if self._outcome is not None:
-            row |= fit._headline_row(self._outcome)
-        self._points[value] = _Point(row, fit._step.points)
-        return value
-
-    def _trace(self, values: list[float] | None) -> Iterator[float]:
-        """Add the points, and yield each value once it is done."""
-        if values is not None:
-            yield from map(self._add, reversed(values))
-            return
-        low = 0.0 if isinstance(self._axis, RidgeAxis) else self.min_delta
-        if math.isinf(low):  # Nothing along the curve is feasible: let the loosest fit say why.
-            self._fit(math.inf if isinstance(self._axis, DeltaAxis) else 1e12, self._solver)
-        high = max(self._axis.loosest(lambda value: self._fit(value, self._solver)), low)
-        if isinstance(self._axis, RidgeAxis):
-            yield from map(self._add, [0.0, *map(_round, np.geomspace(1e-4, high, POINTS - 1))])
-            return
-        for value in dict.fromkeys(
-            [high, *(_round(low + (high - low) * part, high - low) for part in (0.75, 0.5, 0.25, 0.1)), low]
-        ):
-            if value in (low, high) or (high - low > 1e-9 and low < value < high):
-                yield self._add(value)
-        if not self._points[low]:  # At the very edge some distances have no finite multipliers.
-            del self._points[low]
-            yield self._add(low + (high - low) * 1e-4)
-        while len(self._points) < POINTS and (middle := self._next()) is not None:
-            yield self._add(middle)
-
-    def _next(self) -> float | None:
-        """The middle of the stretch that is longest, with a bend at either end counting as more length."""
-        points = self._feasible
-        if len(points) < 3 or len(points) < len(self._points) - 3:
-            return None
-        x, y = np.array(list(points)), np.array([point.row["cv"] for point in points.values()])
-        dx, dy = np.diff(x) / np.ptp(x), np.diff(y) / (np.ptp(y) or 1)
-        bends = np.pad(np.abs(np.diff(np.arctan2(dy, dx))), 1)
-        for j in np.argsort(-np.hypot(dx, dy) * (1 + 10 * (bends[:-1] + bends[1:]))):
-            if (value := _round((x[j] + x[j + 1]) / 2, x[j + 1] - x[j])) not in self._points:
-                return value
-        return None
-
-    def _reaching(self, ess: float) -> float:
-        from scipy.optimize import brentq
-
-        def spare(value: float) -> float:
-            fit = self._try(value)
-            return -ess if fit is None else fit.ess - ess
-
-        known = {value: point.row["ess"] - ess for value, point in self._feasible.items()}
-        if not isinstance(self._axis, RidgeAxis) and math.isfinite(least := self.min_delta):
-            loosest = max(self._axis.loosest(lambda value: self._fit(value, self._solver)), least)
-            known |= {value: spare(value) for value in (least, loosest) if value not in known}
-        values = sorted(known)
-        enough = next((j for j, value in enumerate(values) if known[value] >= -1e-9 * ess), None)
-        if enough is None:
-            most = f"the most is {max(known.values()) + ess:,.1f}" if known else "no point is feasible"
-            raise InfeasibleError(
-                f"No {self._axis.label} leaves an effective sample size of {ess:,g}: {most}.", ["ess"], self.min_delta
-            )
-        if enough == 0 or known[values[enough]] <= 1e-9 * ess:
-            return values[enough]
-        low, high = values[enough - 1 : enough + 1]
-        return float(brentq(lambda value: spare(value) - 1e-9 * ess, low, high, xtol=1e-15, rtol=1e-12))
-
-
-def _round(value: float, span: float | None = None) -> float:
-    """A number that is easy to type, and well within `span` of the value."""
-    return round(float(value), 1 - math.floor(math.log10(span / 4 if span else value or 1)))
+        return ((value, self._trace.fit(value, explain=False)) for value in self._trace.feasible)

@@ -1,4 +1,7 @@
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -157,3 +160,42 @@ def test_on_many_rows_points_and_replicates_are_fresh_fits_too(kind):
     assert_weights(
         weights, bw.weigh(bw.nonresponse(frame, "x + z + b + f", responded="r", base_weights=base), kind()), 1e-6
     )
+
+
+@pytest.mark.parametrize("scale", ["target", "raw"])
+def test_a_third_of_the_default_grid_is_close_balance(scale):
+    frame = FRAME.assign(far=50 * (FRAME["x"] + 1.5 * FRAME["t"]))
+    table = bw.tradeoff(bw.treatment(frame, "far", treated="t", scale=scale), bw.SBW()).table
+    deviation = 1 if scale == "target" else frame.loc[frame["t"] == 1, "far"].std()
+    assert len(table) == 30 and table["delta"].max() > 1.5 * deviation
+    assert (table["delta"] <= 0.1 * deviation * (1 + 1e-9)).sum() >= 10
+
+
+def test_a_curve_that_would_overwrite_a_mapping_says_so():
+    for scheme in (bw.SBW({"x": 0, "*": 0.05}), bw.Calibrated({"x": 0.1})):
+        with pytest.warns(bw.WeightingWarning, match="values="):
+            bw.tradeoff(STUDY, scheme, deltas=[0.05])
+    with warnings.catch_warnings(action="error"):
+        bw.tradeoff(STUDY, bw.SBW({"x": 0, "*": 0.05}), deltas=[0.05], terms=["z"])
+        bw.tradeoff(STUDY, bw.SBW({"x": np.inf, "*": 0.05}), deltas=[0.05])
+        bw.tradeoff(STUDY, scripted("auto"), deltas=[0.05])
+
+
+def test_a_curve_does_not_start_where_the_edge_spoils_the_standard_error():
+    study = bw.treatment(nhefs(complete=True), TERMS, treated="qsmk")
+    curve = bw.tradeoff(study, bw.SBW(bounds=(0.7, 1.3)), outcome="wt82_71")
+    assert curve.table["se"].max() < 2.5 * curve.table["se"].median()
+    assert curve.min_delta < curve.table["delta"][0] < 1.03 * curve.min_delta
+
+
+def test_caps_and_sizes_under_strong_weighting():
+    x = np.random.default_rng(0).normal(size=300)
+    frame = pd.DataFrame({"x": x, "d": np.exp(-0.6 * x)})
+    study = bw.population(frame, means={"x": 0.8}, size=1e6)
+    assert bw.tradeoff(study, bw.LogitCalibration((0.2, 5)), caps="auto").table["feasible"].all()
+
+    # The effective sample size peaks where the weights undo the base weights, at which the mean is x's own.
+    curve = bw.tradeoff(bw.population(frame, means={"x": 0.8}, base_weights="d"), bw.Entropy(), deltas=[0, 0.1])
+    assert curve.at(ess=299.99).ess == approx(299.99)
+    with pytest.raises(bw.InfeasibleError, match=r"the most is 300\.0"):
+        curve.at(ess=301)

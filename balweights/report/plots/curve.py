@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from balweights.errors import InputError
+from balweights.inference import headline
 from balweights.report import charts
 from balweights.report.plots import style
 from balweights.report.plots.style import AFTER, BEFORE, INK, MUTED, PLAIN
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 NO_WEIGHTS = "There are no weights at any point of this curve."
 DASHES = ("-", "--", "-.")
+ERRORS = {"worst_rmse": "Worst RMSE", "bias_bound": "Bias bound", "se": "Standard error"}
+ERROR_RANGE = 5  # times the least error. More would flatten the part in which the choice is made.
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +29,7 @@ class CurvePlots:
     curve: "Curve"
 
     def __repr__(self) -> str:
-        return "<plots of a curve: call this, or .duals() or .estimate()>"
+        return "<plots of a curve: call this, or .duals(), .estimate() or .error()>"
 
     def __call__(self, ax: Axes | None = None, compare: pd.DataFrame | None = None) -> Axes:
         """The weights' coefficient of variation along the curve, with the effective sample size on the right.
@@ -49,7 +52,7 @@ class CurvePlots:
         (line,) = ax.plot(x, table["cv"], "o-", color=AFTER, linewidth=2, markersize=3.5, clip_on=False)
         if compare is not None:
             scheme = type(self.curve._axis.scheme).__name__
-            style.legend(ax, [(line, f"{scheme} along its {self.curve._axis.label}")], loc="lower left")
+            style.legend(ax, [(line, f"{scheme} along {self.curve._axis.noun}")], loc="lower left")
             _schemes(ax, compare)
         if np.ptp(table["cv"].dropna()) < 1e-6 and compare is None:  # Do not magnify rounding error.
             ax.set_ylim(0, max(2 * table["cv"].max(), 0.1))
@@ -77,28 +80,57 @@ class CurvePlots:
         return ax
 
     def estimate(self, ax: Axes | None = None) -> Axes:
-        """The estimate and its interval along a curve that was traced with an `outcome`."""
-        if self.curve._outcome is None:
-            raise InputError('This curve has no estimate. Trace it with bw.tradeoff(..., outcome="column").')
-        title = style.short(charts.outcome_title(self.curve.study, self.curve._outcome), 60)
-        ax, x = self._along(ax, title, "Estimate and 95% interval")
-        table, entries = self.curve.table, []
+        """The estimate and its interval along a curve with an `outcome`. Dotted lines mark the bias-aware interval."""
+        table, options = self._with_estimates(), self.curve._trace.options
+        kind = "bias-aware " * (aware := headline.bias_aware(options))
+        ax, x = self._along(ax, self._outcome(), f"Estimate and {kind}{headline.percent(options)} interval")
         if not table["feasible"].any():
             return style.nothing(ax, NO_WEIGHTS)
-        for j, (name, suffix) in enumerate(charts.contrasts(table).items()):
+        entries: list[tuple[Any, str]] = []
+        for j, (name, suffix) in enumerate(headline.contrasts(table).items()):
             value, lower, upper = (table[column + suffix] for column in ("estimate", "lower", "upper"))
             colour = style.colour(j)
             (line,) = ax.plot(x, value, "o", color=colour, linestyle=DASHES[j % 3], linewidth=2, markersize=3.5)
-            ax.fill_between(x, lower, upper, facecolor=(colour, 0.15), edgecolor=(colour, 0.3), linewidth=0.8)
-            entries.append((line, name))
-        if len(entries) > 1:
-            style.legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
+            band = ax.fill_between(x, lower, upper, facecolor=(colour, 0.15), edgecolor=(colour, 0.3), linewidth=0.8)
+            entries += [(line, name)] * bool(name)
+            if not aware and np.any(table.get("bias_bound" + suffix, 0) > 0):
+                ends = ax.plot(x, table[["aware_lower" + suffix, "aware_upper" + suffix]], ":", color=colour)
+                entries += [(band, "Sampling error alone"), (ends[0], "With the bias that δ allows")] * (not name)
+        if entries:
+            beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+            style.legend(ax, entries, **({} if "estimate" in table else beside))
         return ax
+
+    def error(self, ax: Axes | None = None) -> Axes:
+        """Bias against variance: the standard error, the bias bound and the worst RMSE, whose least is marked."""
+        table = self._with_estimates()
+        ax, x = self._along(ax, f"{self._outcome()}: bias against variance", "Error, in the outcome's units")
+        if not table["feasible"].any():
+            return style.nothing(ax, NO_WEIGHTS)
+        if "worst_rmse" not in table or table["worst_rmse"].isna().all():
+            return style.nothing(ax, "There is no one bias bound along this curve.")
+        entries: list[tuple[Any, str]] = []
+        for j, (column, name) in enumerate(ERRORS.items()):
+            (line,) = ax.plot(x, table[column], color=style.colour(j), linestyle=DASHES[j], linewidth=2, zorder=3 - j)
+            entries.append((line, name))
+        best = table["worst_rmse"].idxmin()
+        (mark,) = ax.plot(x[best], table.at[best, "worst_rmse"], "o", color=INK, zorder=4, clip_on=False)
+        ax.set_ylim(0, min(ax.get_ylim()[1], ERROR_RANGE * table.at[best, "worst_rmse"]) or None)
+        style.legend(ax, [*entries, (mark, f"Least, at {self.curve._axis.label} = {x[best]:.4g}")])
+        return ax
+
+    def _with_estimates(self) -> pd.DataFrame:
+        if self.curve._trace.outcome is None:
+            raise InputError('This curve has no estimate. Trace it with bw.tradeoff(..., outcome="column").')
+        return self.curve.table
+
+    def _outcome(self) -> str:
+        return style.short(charts.outcome_title(self.curve.study, self.curve._trace.outcome), 60)
 
     def _along(self, ax: Axes | None, title: str, ylabel: str) -> tuple[Axes, pd.Series]:
         """Axes along what the curve moves, marked where there are no weights, and the values."""
         table = self.curve.table
-        ax, x = style.canvas(ax, title, charts.axis_title(self.curve), ylabel), table.iloc[:, 0]
+        ax, x = style.canvas(ax, title, self.curve._axis.title, ylabel), table.iloc[:, 0]
         if threshold := charts.log_threshold(x):
             ax.set_xscale("symlog", linthresh=threshold, linscale=0.5)
             ax.xaxis.set_major_formatter("{x:g}")

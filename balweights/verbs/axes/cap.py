@@ -1,0 +1,67 @@
+"""The upper bound on the weights as an axis."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from balweights.model.constraints import UPPER, Bounds
+from balweights.model.problem import Problem
+from balweights.report.units import BOUNDS
+from balweights.schemes.scheme import Scheme
+from balweights.solvers import infeasibility
+from balweights.verbs.axes.axis import Points
+from balweights.verbs.axes.limit import Limit
+from balweights.verbs.fit import Fit
+
+FAR = 1e4  # times the least cap: one that no weight comes near, and that a solver can still work with
+CLEAR = 1e-6  # the share by which the last cap is above the largest weight
+
+
+@dataclass(frozen=True)
+class CapAxis(Limit):
+    kind = name = label = "cap"
+    noun = "the cap"
+    slack = 1e12
+
+    def scheme_at(self, value: float) -> Scheme:
+        return self.scheme.with_cap(value)
+
+    @cached_property
+    def _problems(self) -> list[Problem]:
+        return self.scheme.with_cap(1e300).problems(self.study)
+
+    @property
+    def _bounds(self) -> Bounds:
+        return self._problems[0].programs[0].bounds[0]
+
+    @property
+    def title(self) -> str:
+        return f"Cap on the weights ({BOUNDS[self._bounds.relative_to]})"
+
+    @property
+    def description(self) -> str:
+        return f"The curve moves the cap on each weight ({BOUNDS[self._bounds.relative_to]})."
+
+    def admits(self, value: float) -> bool:
+        return value > self._bounds.lower
+
+    def least(self, points: Points) -> float:
+        tight = np.nextafter(max(self._bounds.lower, 0), math.inf) + 1e-12
+        cap = infeasibility.widest([problem.with_bound(0, UPPER, tight) for problem in self._problems], 0, UPPER)
+        return math.inf if cap is None else cap
+
+    def loosest(self, points: Points) -> float:
+        ends: list[float] = []
+        for solution in points.fit(FAR * points.least)._step.solutions:
+            program = solution.program  # type: ignore[attr-defined]
+            ends += solution.rows.sum(
+                lambda b, p=program: ([np.max(p.ratios(b) / p.bounds[0].ratio(p.group, b, UPPER))],)  # type: ignore[misc]
+            )[0]
+        return float(max(ends)) * (1 + CLEAR)
+
+    def slope(self, fit: Fit) -> float:
+        name = f"{self._bounds.name}[upper]"
+        rows = [(family, [row for row in family.priced if row.name == name]) for family in fit._multipliers]
+        return 0.0 - sum(family.price(own) if own else math.nan for family, own in rows)

@@ -1,0 +1,68 @@
+"""The fits along an axis: solving them one from another, and what is kept of each."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from balweights.errors import InfeasibleError, SolverError, warn
+from balweights.inference import headline
+from balweights.schemes.step import Step
+from balweights.solvers.choice import Solver
+from balweights.verbs.axes import Axis, Point
+from balweights.verbs.fit import Fit
+
+COLUMNS = ["feasible", "cv", "ess", "objective", "slope", "max_imbalance", "max_weight"]
+
+
+@dataclass(eq=False)
+class Trace:
+    """`options` are those of the outcome's estimate. `known_least` saves looking for the least value twice."""
+
+    axis: Axis
+    solver: Solver
+    outcome: Any = None
+    options: dict[str, Any] = field(default_factory=dict)
+    found: dict[float, Point | None] = field(default_factory=dict)
+    known_least: float | None = None
+
+    @property
+    def feasible(self) -> dict[float, Point]:
+        return {value: point for value, point in sorted(self.found.items()) if point}
+
+    @property
+    def least(self) -> float:
+        if self.known_least is None:
+            self.known_least = self.axis.least(self)
+        return self.known_least
+
+    def fit(self, value: float, explain: bool = True) -> Fit:
+        study, scheme, solver = self.axis.study, self.axis.scheme_at(value), replace(self.solver, explain=explain)
+        step = Step.solved(study, scheme, solver, self.axis.starts(value, self.feasible))
+        return Fit(replace(step, solver=self.solver))
+
+    def tried(self, value: float) -> Fit | None:
+        try:
+            return self.fit(value, explain=False) if self.axis.admits(value) else None
+        except InfeasibleError:
+            return None
+        except SolverError as error:
+            if not self.axis.may_diverge and value != self.known_least:
+                warn(f"The point at {self.axis.label} = {value:g} is marked as not feasible. {error}")
+            return None
+
+    def add(self, values: Iterable[float]) -> Iterator[float]:
+        """Solve at each value, and yield it once that is done."""
+        for value in values:
+            fit = self.tried(value)
+            self.found[value] = None if fit is None else Point(self.row(fit), fit._step.points)
+            yield value
+
+    def row(self, fit: Fit) -> dict[str, float]:
+        row = {"feasible": True, "slope": self.axis.slope(fit)}
+        row |= {name: getattr(fit, name) for name in COLUMNS if name not in row}
+        if self.outcome is not None:
+            row |= headline.columns(fit._headline(self.outcome, **self.options))
+        if self.axis.lists_costs or len(fit._step.solutions[0].checked.costs) > 1:
+            taken = {self.axis.name, *COLUMNS, *headline.INTERVAL, *headline.BIAS}
+            row |= {f"cost[{part}]" if part in taken else part: cost for part, cost in fit.costs.items()}
+        return row

@@ -1,0 +1,87 @@
+"""Bias against variance, in curves, comparisons and chains."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from pytest import approx
+from scipy import stats
+
+import balweights as bw
+from examples import bias_aware
+from tests.stored.test_formats import stored
+from tests.support import survey
+
+FRAME = survey()
+STUDY = bw.treatment(FRAME, "x + z", treated="t")
+CONTROLS, TREATED = FRAME[FRAME["t"] == 0], FRAME[FRAME["t"] == 1]
+
+
+def slopes(formula, rows):
+    return smf.ols(formula, rows).fit().params.drop("Intercept")
+
+
+def test_the_columns_of_a_curve_and_of_a_comparison():
+    table = bw.tradeoff(STUDY, bw.SBW(), deltas=[0, 0.02, 0.2], outcome="y", level=0.9).table
+    bound = table["delta"] * (slopes("y ~ x + z", CONTROLS).abs() @ TREATED[["x", "z"]].std())
+    assert table["bias_bound"].tolist() == approx(bound.tolist())
+    assert (table["worst_rmse"] ** 2).tolist() == approx((table["se"] ** 2 + bound**2).tolist())
+    t, half = stats.t(len(FRAME) - 1), (table["aware_upper"] - table["aware_lower"]) / 2
+    assert t.cdf((half - bound) / table["se"]) - t.cdf((-half - bound) / table["se"]) == approx(0.9)
+    assert table.loc[0, ["aware_lower", "aware_upper"]].tolist() == table.loc[0, ["lower", "upper"]].tolist()
+
+    options = {"outcome": "y", "level": 0.9, "interval": "bias-aware"}
+    aware = bw.tradeoff(STUDY, bw.SBW(), deltas=table["delta"], **options)
+    assert aware.table["upper"].tolist() == approx(table["aware_upper"].tolist())
+    assert "90%" in repr(aware) and "intervals allow for it" in " ".join(repr(aware).split())
+    compared = bw.compare(STUDY, [bw.SBW(0.2), bw.Logistic()], **options)
+    assert compared.iloc[0][["upper", "worst_rmse"]].tolist() == approx(table.loc[2, ["aware_upper", "worst_rmse"]])
+    assert "bias_bound" in compared["error"].iloc[1] and compared["ess"].notna().all()
+
+
+def test_the_best_point_is_inside_where_balance_is_dear_and_matters_little():
+    rng = np.random.default_rng(1)
+    frame = FRAME.assign(far=FRAME["x"] + 1.5 * FRAME["t"])
+    frame["weak"] = 0.2 * frame["far"] + rng.normal(size=len(frame))
+    study = bw.treatment(frame, "far", treated="t")
+    curve = bw.tradeoff(study, bw.Entropy(), outcome="weak")
+    estimates = {delta: bw.weigh(study, bw.Entropy(delta)).effect("weak") for delta in curve.table["delta"]}
+    best = min(estimates, key=lambda delta: estimates[delta].se ** 2 + estimates[delta].bias_bound ** 2)
+    assert 0 < curve.at(best="rmse").scheme.delta == best < max(estimates)
+
+
+def test_a_curve_from_the_first_release_has_a_best_point():
+    curve = stored("curve")
+    fresh = bw.tradeoff(curve.study, bw.SBW(bounds=(0.9, 1.1)), deltas=curve.table["delta"], outcome="y")
+    assert curve.at(best="rmse").scheme == fresh.at(best="rmse").scheme
+
+
+def test_no_best_point_without_one_bound():
+    arms = bw.treatment(FRAME, "x", treated="arm", estimand="ATE")
+    for curve, message in [
+        (bw.tradeoff(STUDY, bw.SBW(), deltas=[0]), "needs an estimate"),
+        (bw.tradeoff(arms, bw.SBW(), deltas=[0], outcome="y"), "this curve has 2"),
+        (bw.tradeoff(STUDY, lambda v: bw.Logistic(trim=v), values=[0.9], outcome="y"), "needs a `bias_bound`"),
+    ]:
+        with pytest.raises(bw.InputError, match=message):
+            curve.at(best="rmse")
+
+
+def test_a_chain_carries_the_bias_of_its_earlier_steps():
+    first = bw.weigh(bw.nonresponse(FRAME, "x", responded="r"), bw.SBW(0.05))
+    respondents, allowed = FRAME[FRAME["r"] == 1], 0.05 * FRAME["x"].std()
+
+    def bound(means):
+        return bw.weigh(bw.population(FRAME, means=means, base_weights=first), bw.Raking()).mean("seen").bias_bound
+
+    assert bound({"z": 1}) == approx(allowed * abs(slopes("y ~ x", respondents)["x"]))
+    assert bound({"x": 0}) == 0
+
+    effect = bw.weigh(bw.treatment(FRAME, "z", treated="t", base_weights=first), bw.SBW()).effect("seen")
+    one, other = (slopes("y ~ x", rows)["x"] for _, rows in respondents.groupby("t"))
+    assert effect.bias_bound == approx(allowed * abs(one - other))
+
+
+def test_the_simulation_of_coverage():
+    table = bias_aware.coverage(n=1_000, samples=40)
+    assert table.loc[0.1, "usual"] < 0.6 and (table["bias-aware"] > 0.85).all()
+    assert table.loc[0, "widening"] == 1 < table.loc[0.01, "widening"]

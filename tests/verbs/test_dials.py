@@ -1,0 +1,110 @@
+"""Curves along a function from a value to a scheme."""
+
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from pytest import approx
+
+import balweights as bw
+from balweights.objectives import ChiSquare
+from balweights.solvers import dual
+from tests.support import assert_weights, survey
+
+FRAME = survey()
+STUDY = bw.treatment(FRAME, "x + z", treated="t")
+
+
+def penalised(value):
+    return bw.Design(ChiSquare(), bw.Balance(penalty=value, name="terms"))
+
+
+def test_each_part_of_the_objective_is_that_of_ridge_regression():
+    table = bw.tradeoff(STUDY, penalised, values=[100, 1, 10]).table
+    assert table.columns[0] == "value" and table["value"].tolist() == [1, 10, 100]
+    controls, treated = (FRAME.loc[FRAME["t"] == arm, ["x", "z"]] for arm in (0, 1))
+    terms = ((controls - treated.mean()) / treated.std()).to_numpy()
+    for row in table.itertuples():
+        ratio = cp.Variable(len(terms), nonneg=True)
+        distance, penalty = cp.mean((ratio - 1) ** 2), row.value * cp.sum_squares(ratio @ terms / len(terms))
+        cp.Problem(cp.Minimize(distance + penalty), [cp.mean(ratio) == 1]).solve(cp.CLARABEL)
+        assert table.iloc[row.Index, -2:].tolist() == approx([distance.value, penalty.value], rel=1e-4)
+    assert list(table.columns[-2:]) == list(bw.weigh(STUDY, penalised(1)).costs.index)
+
+
+@pytest.mark.parametrize(
+    ("make", "values"),
+    [
+        (lambda v: bw.SBW({"x": 0, "*": v}), [0, 0.02, 0.1]),
+        (lambda v: bw.Entropy(0.01) if v < 0 else bw.EmpiricalLikelihood(v), [-1, 0, 0.1]),
+        (lambda v: bw.Logistic(trim=v), [0.8, 0.95]),
+        (lambda v: bw.Design(ChiSquare(), bw.Balance(["x", "z", "b"][:v])), [1, 2, 3]),
+        (lambda v: bw.Design(ChiSquare() + (lambda g: v * cp.norm(g.imbalance(), "inf"))), np.array([0.1, 0.5])),
+    ],
+    ids=["mapping", "kinds", "model", "terms", "function"],
+)
+def test_every_point_is_a_fresh_fit_even_after_pickling(make, values):
+    curve = pickle.loads(pickle.dumps(bw.tradeoff(STUDY, make, values=values, outcome="y")))
+    for value, row in zip(values, curve.table.itertuples(), strict=True):
+        fit = bw.weigh(STUDY, make(value))
+        assert (row.ess, row.estimate, row.se) == approx((fit.ess, fit.effect("y").value, fit.effect("y").se), rel=1e-5)
+        assert_weights(curve.at(value=value), fit, 1e-5)
+    assert "value" in repr(curve)
+
+
+def test_points_start_from_their_neighbours(monkeypatch):
+    starts, solve = [], dual.solve
+    monkeypatch.setattr(
+        dual, "solve", lambda problem, start, *rest: starts.append(start) or solve(problem, start, *rest)
+    )
+    bw.tradeoff(STUDY, penalised, values=[1, 2, 3])
+    assert [start is None for start in starts] == [True, False, False]
+
+
+def test_a_parameter_and_a_variable_count_as_they_were():
+    weight, factor = cp.Parameter(nonneg=True), [1]
+
+    def objective(g):
+        return weight * cp.sum_squares(g.imbalance())
+
+    def make(value):
+        weight.value = factor[0] * value
+        return bw.Design(ChiSquare() + objective)
+
+    curve = bw.tradeoff(STUDY, make, values=[1, 10])
+    factor[0] = weight.value = 1e3
+    for value in (1, 10, 4):
+        assert_weights(curve.at(value=value), bw.weigh(STUDY, penalised(value)), 1e-5)
+    assert (curve.table["cost[objective]"] < curve.table["objective"]).all()
+
+
+def test_choosing_along_a_dial():
+    curve = bw.tradeoff(STUDY, lambda v: bw.SBW(bounds=(0, v)), values=[1.01, 2, 5])
+    assert curve.table["feasible"].tolist() == [False, True, True] and curve.min_delta == 2
+    curve = bw.tradeoff(STUDY, penalised, values=[0.1, 1, 10, 100])
+    assert curve.at(ess=curve.table["ess"][2] - 0.01).scheme == penalised(10)
+    with pytest.raises(bw.InfeasibleError, match="the most is"):
+        curve.at(ess=1e4)
+    with pytest.raises(bw.InputError, match="`value=`"):
+        curve.at(10)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "arguments", "message"),
+    [
+        (penalised, {}, "go together"),
+        (bw.SBW(), {"values": [1]}, "go together"),
+        (penalised, {"values": [1], "terms": ["x"]}, "go together"),
+        (penalised, {"values": []}, "list of numbers"),
+        (penalised, {"values": ["a"]}, "finite number"),
+        (penalised, {"values": [-1]}, "At the value -1"),
+        (lambda v: v, {"values": [1]}, "At the value 1: The scheme must be"),
+        (bw.SBW, {}, "with its brackets"),
+        (bw.SBW(), {"level": 0.9}, "only go with an `outcome`"),
+        (bw.SBW(), {"delta": [0.1]}, "not 'delta'"),
+    ],
+)
+def test_bad_input(scheme, arguments, message):
+    with pytest.raises(bw.InputError, match=message):
+        bw.tradeoff(STUDY, scheme, **arguments)
