@@ -26,17 +26,27 @@ def snapshot(data: Any, argument: str = "data") -> pd.DataFrame:
         import narwhals
 
         try:
-            frame = narwhals.from_native(data, eager_only=True).to_pandas()
+            table = narwhals.from_native(data, eager_only=True)
         except TypeError:
             raise InputError(
                 f"`{argument}` must be a pandas or polars frame, an Arrow table or a 2-D array, not "
                 f"{type(data).__name__}. Open a file with bw.read(path); collect a lazy frame first."
             ) from None
+        wide = [name for name, kind in table.schema.items() if kind in (narwhals.Int128, narwhals.UInt128)]
+        frame = (table.with_columns(*(_narrowed(table[name]) for name in wide)) if wide else table).to_pandas()
     if twice := repeated(map(str, frame.columns)):
         raise InputError(f"`{argument}` has more than one column named {listing(twice)}. Rename them.")
     if not len(frame):
         raise InputError(f"`{argument}` has no rows.")
     return frame
+
+
+def _narrowed(series: Any) -> Any:
+    """A narwhals series of 128-bit integers, which NumPy lacks, in 64 bits. Longer ones are identifiers: text."""
+    import narwhals
+
+    fits = max(abs(series.min() or 0), abs(series.max() or 0)) <= np.iinfo(np.int64).max
+    return series.cast(narwhals.Int64 if fits else narwhals.String)
 
 
 def suggestion(name: object, known: Iterable[object], kind: str) -> str:
@@ -49,6 +59,11 @@ def suggestion(name: object, known: Iterable[object], kind: str) -> str:
 
 def lookup(frame: pd.DataFrame, name: Hashable, where: str = "data") -> pd.Series:
     if name not in frame.columns:
+        if alike := [other for other in frame.columns if str(other) == str(name)]:
+            raise InputError(
+                f"The {where} has a column {alike[0]!r} but none {name!r}: a number and its text are different "
+                "names. Make every name text with data.rename(columns=str), and give it as text."
+            )
         raise InputError(f"There is no column {name!r} in the {where}. {suggestion(name, frame.columns, 'columns')}")
     if problem := frame.attrs.get("problems", {}).get(name):
         raise InputError(problem)
@@ -57,7 +72,7 @@ def lookup(frame: pd.DataFrame, name: Hashable, where: str = "data") -> pd.Serie
 
 def column(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
     """The column that an argument names or holds, with a name to use in messages."""
-    if isinstance(given, str | int):
+    if isinstance(given, str | int | np.integer):
         return lookup(frame, given)
     name = given.name if isinstance(getattr(given, "name", None), str) and given.name else argument
     if np.shape(given) != (len(frame),):
@@ -65,6 +80,8 @@ def column(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
             f"`{argument}` must be a column's name, or hold one value for each of the {len(frame):,} rows, "
             f"but its shape is {np.shape(given)}."
         )
+    if str(getattr(given, "dtype", "")) in ("Int128", "UInt128"):
+        given = snapshot(given.to_frame(), argument).iloc[:, 0].array
     if not isinstance(given, pd.Series):
         values = given.to_numpy() if hasattr(given, "to_numpy") and not hasattr(given, "type") else given
         return pd.Series(values, index=frame.index, name=name, copy=True)
