@@ -155,16 +155,19 @@ class Expansion:
         self._indicators[name] = Numeric(str(name), f"{name}[{values.MISSING}]", absent.astype(float))
 
     def _expression(self, atom: Atom) -> list[Part]:
-        columns: dict[Hashable, Any] = {}
-        for name in atom.columns(self.frame.columns):
-            column = lookup(self.frame, name)
+        def fill(column: pd.Series) -> pd.Series:
             if re.search(r"(is|not|fill)(na|null)|isnan|nan_to_num", str(atom.name)):
-                pass  # The expression sees to missing values itself.
-            elif values.is_numeric(column) and column.dtype != bool:  # A bool stays one, so that ~x and x & y work.
-                column = pd.Series(self._filled(name, column), index=column.index, name=name)
-            elif (absent := column.isna().to_numpy()).any():
-                self._mark(name, absent)
-            columns[name] = column
+                return column  # The expression sees to missing values itself.
+            if values.is_numeric(column) and column.dtype != bool:  # A bool stays one, so that ~x and x & y work.
+                return pd.Series(self._filled(column.name, column), index=column.index, name=column.name)
+            if (absent := column.isna().to_numpy()).any():
+                self._mark(column.name, absent)
+            return column
+
+        columns = {
+            name: values.in_expression(lookup(self.frame, name), str(atom.name), fill)
+            for name in atom.columns(self.frame.columns)
+        }
         build = Builders(self.target)
         functions = {name: getattr(build, name) for name in ("square", "product", "bins", "piecewise")}
         result = evaluate(atom, columns, functions, self.frame.columns)

@@ -1,5 +1,7 @@
 """A sample and a reference sample as one frame, so that their terms have the same levels."""
 
+from typing import Any
+
 import pandas as pd
 
 from balweights.data import values
@@ -10,16 +12,41 @@ from balweights.errors import InputError, listing
 
 
 def stack(frame: pd.DataFrame, reference: pd.DataFrame, formula: Formula) -> pd.DataFrame:
-    columns = {}
+    columns, value_labels = {}, {}
     for name in columns_of(formula, frame.columns):
         ours, theirs = lookup(frame, name), lookup(reference, name, "reference")
+        labels = values.value_labels(ours) or values.value_labels(theirs)
         if values.is_numeric(ours) and values.is_numeric(theirs):
             if ours.dtype != theirs.dtype:
                 ours, theirs = pd.Series(values.numbers(ours)), pd.Series(values.numbers(theirs))
         elif ours.dtype != theirs.dtype or not values.is_date(ours):
+            if labels:
+                labels = _unlabelled(ours) | _unlabelled(theirs) | labels
+                ours, theirs = (_by_label(column, values.value_labels(column) or labels) for column in (ours, theirs))
             ours, theirs = _as_levels(ours, theirs)
         columns[name] = pd.concat([ours, theirs], ignore_index=True)
-    return pd.DataFrame(columns)
+        if labels:
+            value_labels[name] = labels
+    stacked = pd.DataFrame(columns)
+    stacked.attrs = {"value_labels": value_labels} if value_labels else {}
+    return stacked
+
+
+def _unlabelled(column: pd.Series) -> dict[Any, str]:
+    """A column of codes may have some that lack a label. Each is then its own."""
+    return {code: values.label(code) for code in column.dropna().unique()} if values.is_numeric(column) else {}
+
+
+def _by_label(column: pd.Series, labels: dict[Any, str]) -> pd.Series:
+    """The column with labels in place of codes, so that one side's codes meet the other's labels."""
+    codes, levels = values.levels(column)
+    if set(levels) <= {*labels.values(), values.MISSING}:
+        return column
+    label_of = {values.fold(values.label(code)): text for code, text in labels.items()}
+    label_of |= {values.fold(text): text for text in labels.values() if not values.is_number(text)}
+    texts = [None if level == values.MISSING else label_of.get(values.fold(level), level) for level in levels]
+    kind = pd.CategoricalDtype([text for text in dict.fromkeys(texts) if text is not None])
+    return pd.Series(texts, dtype=kind, name=column.name).take(codes)
 
 
 def _as_levels(ours: pd.Series, theirs: pd.Series) -> tuple[pd.Series, pd.Series]:

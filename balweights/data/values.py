@@ -1,21 +1,34 @@
 """Reading one column as numbers, as levels or as yes and no."""
 
 import math
+import re
+import string
 import unicodedata
+from collections.abc import Callable
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from balweights.data.frames import rows_named
-from balweights.errors import InputError, listing
+from balweights.errors import InputError, listing, warn
 
 MISSING = "<missing>"
 YES_NO = {"1": True, "yes": True, "y": True, "0": False, "no": False, "n": False}
 NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 DATE_KINDS = {"date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period"}
-MISSING_MARKS = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", "none", "?", "-", "."}
+# What Stata, SAS, SPSS and Excel (in its several languages) export for a missing value. None is ever an answer.
+EXPORTED_MISSING = (
+    *(f".{letter}" for letter in string.ascii_letters + "_"),
+    *("#NULL!", "#N/A", "#NV", "#N/D", "#N/B", "#I/T", "#N/I", "#SAKNAS!", "#PUUTTUU!", "#Н/Д"),
+)
+SPREADSHEET_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!")
+MISSING_MARKS = {"", "n/a", "na", "n.a.", "nan", "null", "none", "?", "-", "."} | {
+    mark.casefold() for mark in EXPORTED_MISSING + SPREADSHEET_ERRORS
+}
+NO_ANSWER = re.compile(r"\b(do ?n.?t know|dk|refus(ed|al)|no answer|not applicable|missing)\b", re.IGNORECASE)
 
 
 def label(value: object) -> str:
@@ -57,9 +70,15 @@ def is_date(values: pd.Series) -> bool:
 
 
 def numbers(values: pd.Series) -> np.ndarray:
-    """The column as floats, with NaN where it is missing. It may share memory with the column."""
+    """The column as floats, with NaN where it is missing. It may share memory with the column.
+
+    A labelled column gives its codes.
+    """
     if values.dtype == np.float64:
         return values.to_numpy()
+    if (coded := by_code(values)) is not None and is_numeric(coded):
+        _check_scale(values)
+        return coded.to_numpy()
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     if types.is_complex_dtype(values) or not is_numeric(values):
@@ -70,6 +89,83 @@ def numbers(values: pd.Series) -> np.ndarray:
             "numbers, and leave unknown values empty."
         )
     return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def value_labels(values: pd.Series) -> dict[Any, str]:
+    """The `{code: label}` that an SPSS or Stata file gave the column. pandas hands a frame's `attrs` on to it."""
+    return values.attrs.get("value_labels", {}).get(values.name, {})
+
+
+def by_code(values: pd.Series) -> pd.Series | None:
+    """The codes behind a categorical of value labels. None for any other column, or one that was recoded."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return None
+    code_of = {text: code for code, text in value_labels(values).items()}
+    if not code_of or not set(values.dtype.categories) <= set(code_of):
+        return None
+    known = pd.Series([*(code_of[text] for text in values.dtype.categories), np.nan])  # Missing is at -1.
+    return pd.Series(known.to_numpy()[values.array.codes], index=values.index, name=values.name)
+
+
+def _check_scale(values: pd.Series) -> None:
+    """Codes are about to be used as amounts. Their labels may show that they are not."""
+    seen = set(values.dropna().unique())
+    labels = {code: text for code, text in value_labels(values).items() if text in seen}
+    if shifted := [(code, text) for code, text in labels.items() if is_number(text) and float(text) != code]:
+        code, text = shifted[0]
+        raise InputError(
+            f"Column {values.name!r} has the label {text!r} for the code {code}, so either could be its number. "
+            "Make a numeric column of the one that you mean."
+        )
+    if unknown := [text for text in labels.values() if NO_ANSWER.search(text)]:
+        warn(
+            f"Column {values.name!r} is used by its codes, and those of {listing(unknown)} count as numbers. "
+            "If they are no answers, declare them missing."
+        )
+
+
+class Labelled(pd.Series):
+    """A labelled column within an expression, where `sex == 2` and `sex == "Female"` are the same rows."""
+
+    _metadata = ["_name", "_codes", "_code_of"]  # noqa: RUF012
+
+    @classmethod
+    def of(cls, shown: pd.Series, codes: pd.Series, labels: dict[Any, str]) -> "Labelled":
+        """The column `shown`, of either labels or codes, which is compared by its `codes`."""
+        column = cls(shown)
+        column._codes, column._code_of = codes, {text: code for code, text in labels.items()}
+        return column
+
+    def _coded(self, value: Any) -> Any:
+        if isinstance(value, pd.Series):
+            return value if is_numeric(value) else value.astype(object).map(lambda v: self._code_of.get(v, v))
+        if isinstance(value, str) and value not in self._code_of and is_numeric(self._codes):
+            raise InputError(f"Column {self.name!r} has no label {value!r}. It has {listing(self._code_of, 20)}.")
+        return self._code_of.get(value, value) if isinstance(value, str) else value
+
+    def _cmp_method(self, other: Any, op: Callable[[Any, Any], pd.Series]) -> pd.Series:
+        """pandas sends ==, <, `between` and their kin here."""
+        return op(self._codes, self._coded(other))
+
+    def isin(self, values: Any) -> pd.Series:
+        return self._codes.isin([self._coded(value) for value in values])
+
+
+def in_expression(values: pd.Series, expression: str, fill: Callable[[pd.Series], pd.Series]) -> pd.Series:
+    """The column as `expression` should see it, once `fill` has dealt with its missing values.
+
+    A labelled column is its codes, unless the expression quotes one of its labels or treats it as text.
+    """
+    labels, coded = value_labels(values), by_code(values)
+    if coded is None:
+        filled = fill(values)
+        return Labelled.of(filled, filled, labels) if labels and is_numeric(values) else filled
+    quoted = {single or double for single, double in re.findall(r"'([^']*)'|\"([^\"]*)\"", expression)}
+    as_text = re.search(rf"(?<!\w){re.escape(str(values.name))}\W*\.(str|cat|astype\(.?str)", expression)
+    if as_text or quoted & set(labels.values()) or not is_numeric(coded):
+        return Labelled.of(fill(values), coded, labels)
+    filled = fill(coded)
+    return Labelled.of(filled, coded, labels)
 
 
 def all_finite(array: np.ndarray) -> bool:
@@ -139,6 +235,8 @@ def answers(labels: list[str]) -> list[bool] | None:
 def yes_no(values: pd.Series) -> np.ndarray:
     codes, labels = levels(values)
     meanings = answers(labels)
+    if meanings is None and (coded := by_code(values)) is not None and coded.isin([0, 1]).all():
+        return coded.to_numpy() == 1
     if meanings is None:
         raise InputError(
             f"Column {values.name!r} must say yes or no in every row (1/0, true/false, yes/no or y/n), but "
