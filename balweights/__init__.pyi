@@ -1,6 +1,7 @@
 from . import datasets as datasets
 from . import objectives as objectives
 from .data.files import read as read
+from .data.files import write as write
 from .errors import Error as Error
 from .errors import InfeasibleError as InfeasibleError
 from .errors import InputError as InputError

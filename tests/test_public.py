@@ -18,7 +18,8 @@ SIGNATURES = {
     "population": "(data, formula=None, *, margins=None, means=None, totals=None, size=None, "
     "reference=None, reference_weights=None, **common)",
     "treatment": "(data, formula, *, treated, estimand='ATT', focal=None, **common)",
-    "read": "(path)",
+    "read": "(path, *, encoding=None, sheet=None)",
+    "write": "(frame, path, *, guard_formulas=True)",
     "weigh": "(study, scheme, *, solver='auto', solver_options=None)",
     "tradeoff": "(study, scheme, *, deltas=None, terms=None, outcome=None, solver='auto', caps=None, values=None, "
     "**options)",
@@ -89,12 +90,12 @@ RESULTS = {
 SHARED_FLAGS = (
     "--formula --responded --observed --treated --estimand --focal --margins --reference --reference-weights "
     "--size --missing --scale --scheduler --base-weights --strata --clusters --fpc --scheme --delta --bounds "
-    "--ridge --alpha --trim --solver --outcome --out --json"
+    "--ridge --alpha --trim --solver --outcome --out --json --encoding --sheet"
 )
 FLAGS = {
     "weigh": "--weight-column --replace-weights --report --lonely --replicates --n-replicates --seed --fay "
-    "--drop-failed",
-    "tradeoff": "--weight-column --replace-weights --report --deltas --terms --caps --ess",
+    "--drop-failed --no-formula-guard",
+    "tradeoff": "--weight-column --replace-weights --report --deltas --terms --caps --ess --no-formula-guard",
     "compare": "",
 }
 

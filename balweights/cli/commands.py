@@ -51,7 +51,7 @@ def weigh(
     method = None if variance.replicates is None else choose("--replicates", variance.replicates, METHODS)
     if not (outcomes or method):
         variance.refuse("needs --outcome or --replicates", "lonely")
-    with sources.opened(asked.data, asked.scheduler) as source:
+    with sources.opened(asked) as source:
         outputs, steps = Outputs(files, source), Steps(asked, options, source, outcomes)
         outputs.check(asked, weights=True, replicates=bool(method))
         if method:
@@ -113,7 +113,7 @@ def tradeoff(
         moved.refuse("cannot go with --caps: a curve moves one thing", "deltas", "terms")
     along = {name: _values(name, given) for name, given in moved.given("deltas", "caps").items()}
     outcomes = [] if outcome is None else [outcome]
-    with sources.opened(asked.data, asked.scheduler) as source:
+    with sources.opened(asked) as source:
         outputs, steps = Outputs(files, source), Steps(asked, options, source, outcomes)
         terminal.status("Tracing the curve ...")
         study, scheme = steps.only()
@@ -156,7 +156,7 @@ def _values(name: str, given: list[str]) -> Any:
 
 
 def compare(asked: StudyOptions, options: SchemeOptions, outcome: str | None, out: str | None, json: bool) -> None:
-    with sources.opened(asked.data, asked.scheduler) as source:
+    with sources.opened(asked) as source:
         outputs = Outputs(WeightOptions(out), source)
         outputs.check(asked, weights=False)
         steps = Steps(asked, options, source, [] if outcome is None else [outcome])

@@ -24,9 +24,9 @@ def switch(panel: str, name: str, help: str) -> Any:
     return typer.Option(name, metavar=" ", help=help, rich_help_panel=panel)
 
 
-who, design, how, moved, errors, output = (
+who, reading, design, how, moved, errors, output = (
     partial(option, panel)
-    for panel in ("Who is weighted, toward what", "Sampling design", "Scheme", "Curve", "Estimates", "Output")
+    for panel in ("Who is weighted, toward what", "Input", "Sampling design", "Scheme", "Curve", "Estimates", "Output")
 )
 Word = str | None
 Words = list[str] | None
@@ -50,7 +50,9 @@ class Group:
 class StudyOptions(Group):
     data: Annotated[
         str,
-        typer.Argument(metavar="DATA", help="A CSV, Excel, Parquet, SPSS or Stata file, a Parquet folder, or nhefs."),
+        typer.Argument(
+            metavar="DATA", help="A CSV, Excel, Parquet, SPSS, Stata or SAS file, a Parquet folder, or nhefs."
+        ),
     ]
     formula: Annotated[Word, who("TERMS", 'What to balance: "age + C(region)". It runs as code.')] = None
     responded: Annotated[Word, who("COL", "A yes/no column: who responded.")] = None
@@ -65,6 +67,8 @@ class StudyOptions(Group):
     missing: Annotated[Word, who("HOW", "For missing covariates: indicator (default) or error.")] = None
     scale: Annotated[Word, who("UNIT", "δ's unit: the SD in the target (default) or sample, or raw.")] = None
     scheduler: Annotated[Word, who("ADDRESS", "A Dask scheduler, for a Parquet folder.")] = None
+    encoding: Annotated[Word, reading("NAME", "DATA's encoding, such as cp1251. It is detected otherwise.")] = None
+    sheet: Annotated[Word, reading("NAME", "DATA's sheet: by default the first with a table.")] = None
     base_weights: Annotated[Word, design("COL", "The design weights.")] = None
     strata: Annotated[Word, design("COL", "The sampling strata.")] = None
     clusters: Annotated[Word, design("COL", "The first-stage clusters.")] = None
@@ -149,6 +153,9 @@ class WeightOptions(Group):
     weight_column: Annotated[Word, output("NAME", "The new column's name: weight by default.")] = None
     replace_weights: Annotated[
         bool, switch("Output", "--replace-weights", "Let it take the place of a column of that name.")
+    ] = False
+    no_formula_guard: Annotated[
+        bool, switch("Output", "--no-formula-guard", "In a new CSV, put no apostrophe before text such as =1+1.")
     ] = False
     report: Annotated[Word, output("FILE.html", "Write a page that opens offline.")] = None
 

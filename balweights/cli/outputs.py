@@ -17,8 +17,7 @@ from balweights.cli import terminal
 from balweights.cli.options import StudyOptions, WeightOptions
 from balweights.cli.sources import File, located
 from balweights.data import files
-from balweights.data.files.formats import format_of
-from balweights.data.files.output import existing_folder
+from balweights.data.files.output import check_destination, existing_folder
 from balweights.errors import InputError, listing, warn
 from balweights.inference.replicates import Replicates
 from balweights.verbs.fit import Fit
@@ -49,17 +48,18 @@ class Outputs:
                 raise InputError("--report and --out must be in separate places.")
             existing_folder(report)
         if out is None or not weights:
-            self.options.refuse("is for writing weights with --out", "weight_column", "replace_weights")
+            self.options.refuse(
+                "is for writing weights with --out", "weight_column", "replace_weights", "no_formula_guard"
+            )
         if out is None:
             return
         if not weights:
-            format_of(Path(out))
-            existing_folder(out)
+            check_destination(out)
         elif replicates and _REPLICATE.fullmatch(self.column):
             raise InputError(f"{self.column} is the name of a replicate. Choose another --weight-column.")
         else:
             names = [self.column, *(self._replicates_in_data() if replicates else ())]
-            self.source.check(names, out, self.options.replace_weights)
+            self.source.check(names, self.options)
 
     def _replicates_in_data(self) -> list[str]:
         return [name for name in self.source.data.columns if _REPLICATE.fullmatch(str(name))]
@@ -73,7 +73,7 @@ class Outputs:
             if stale := [name for name in self._replicates_in_data() if name not in columns]:
                 warn(f"The columns {listing(stale)} came with DATA and are not among the new replicates.")
         terminal.status(f"Writing {self.options.out} ...")
-        self.source.write(columns, self.options.out, self.options.replace_weights)
+        self.source.write(columns, self.options)
 
     def write_table(self, table: pd.DataFrame) -> None:
         if self.options.out is not None:

@@ -62,7 +62,7 @@ class Steps:
     def _population(self) -> dict[str, Any]:
         asked = self.asked
         if asked.margins is not None:
-            return {"margins": files.read_margins(asked.margins), "size": asked.size}
+            return {"margins": self.source.margins(asked.margins), "size": asked.size}
         reference = files.read(located(str(asked.reference)))
         return {"reference": reference, **asked.given("formula", "reference_weights", "size")}
 

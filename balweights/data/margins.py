@@ -1,6 +1,7 @@
 """Known population figures (margins, means and totals), read and checked."""
 
 import math
+import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -51,9 +52,13 @@ def number(value: Any, what: str) -> float:
 
 
 def read(margins: Any, columns: pd.Index) -> list[Margin]:
-    """Margins from a mapping of mappings, or from a table with the columns variable, level and value."""
+    """Margins from a mapping of mappings, a table with the columns variable, level and value, or a file's path."""
     if margins is None:
         return []
+    if isinstance(margins, str | os.PathLike):
+        from balweights.data.files import read_margins
+
+        margins = read_margins(margins)
     entries: list[tuple[Any, Any, Any]] = []
     if isinstance(margins, Mapping):
         for variable, cells in margins.items():

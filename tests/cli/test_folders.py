@@ -67,6 +67,7 @@ def test_a_scheduler_that_does_not_answer(run, fit, monkeypatch):
         ("--out w.csv", "folder"),
         ("--out mine", "did not write"),
         ("--out out --weight-column age", "--replace-weights"),
+        ("--sheet a", "--sheet"),
         ("--margins census.csv", "one step"),
         ("--replicates bootstrap", "one file"),
         ("--scheme cbps", "Parquet folder"),
@@ -86,3 +87,20 @@ def test_a_damaged_file_in_the_folder(run, fit, number):
     result = run(f"weigh {STUDY}")
     assert result.status == 2
     assert "Cannot read" in result.err
+
+
+def test_decimals_partition_codes_and_what_finder_leaves(run, survey):
+    amounts = pa.array(survey["x"].map("{:.2f}".format)).cast(pa.decimal128(6, 2))
+    table = pa.table({"x": amounts, "answered": survey["answered"], "tags": [["a"]] * len(survey)})
+    for region, start in (("01", 0), ("02", 120)):
+        Path(f"parts/region={region}").mkdir(parents=True)
+        pq.write_table(table.slice(start, 120), f"parts/region={region}/part.parquet")
+    Path("out").mkdir()
+    for stray in ("parts/.DS_Store", "parts/region=01/._part.parquet", "out/.DS_Store"):
+        Path(stray).write_text("not Parquet")
+    result = run("weigh parts --formula 'x + region' --responded answered --out out --json")
+    targets = {term["term"]: term["target"] for term in result.json["balance"]}
+    assert targets == pytest.approx({"x": survey["x"].mean(), "region[01]": 0.5, "region[02]": 0.5})
+    written = pq.read_table("out")
+    assert all(written[name].to_pylist() == table[name].to_pylist() for name in table.column_names)
+    assert written["region"].to_pylist() == ["01"] * 120 + ["02"] * 120

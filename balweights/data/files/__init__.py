@@ -1,8 +1,15 @@
-"""Tables in and out of files: delimited text, Excel, Parquet, SPSS and Stata."""
+"""Tables in and out of files.
+
+`formats` opens a file and hands it to one of the `readers`. Text files and sheets then share a path: `layout`
+finds the header, and `grid` makes a table of the rows below it, with `people` to say which rows count and `cells`
+to give the columns their types. `output` checks a destination and calls one of the `writers`. `margins` reads
+targets, in the arrangements that `targets` knows, and `folders` reads and writes Parquet folders with Dask.
+"""
 
 from balweights.data.files.atomic import atomic
-from balweights.data.files.formats import SUFFIXES, read
+from balweights.data.files.formats import SUFFIXES, load, read
 from balweights.data.files.margins import read_margins
 from balweights.data.files.output import check_output, write, write_with
+from balweights.data.files.table import Table
 
-__all__ = ["SUFFIXES", "atomic", "check_output", "read", "read_margins", "write", "write_with"]
+__all__ = ["SUFFIXES", "Table", "atomic", "check_output", "load", "read", "read_margins", "write", "write_with"]

@@ -1,185 +1,193 @@
-"""Columns of text to numbers and back, a whole column at a time."""
+"""Columns of text to values and back, a whole column at a time."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from balweights.data.files.table import LARGEST_EXACT
+from balweights.data.files import numerals
+from balweights.data.files.numerals import any_of, characters, is_number
+from balweights.data.values import EXPORTED_MISSING
+from balweights.display import steps
 from balweights.errors import listing
 
-Text: TypeAlias = pa.Array | pa.ChunkedArray
+Text: TypeAlias = pa.StringArray
 T = TypeVar("T")
 
-_MARKERS = pa.array(["NA", "NaN", "nan", "."])
+# Missing among numbers, but text elsewhere: NA is also Namibia.
+MISSING_NUMBERS = ("NA", "NaN", "nan", ".")
+_MISSING_NUMBERS, _EXPORTED_MISSING = pa.array(MISSING_NUMBERS), pa.array(EXPORTED_MISSING)
 _NULL = pa.scalar(None, pa.string())
-_SPACES = " \u00a0\u202f\u2009'’"
-_EITHER_WAY = r"^([+-]?[1-9]\d{0,2}[.,]\d{3})$"
-# A column is tried on this many cells first, so that one of words is given up at once.
-_TRIAL = 200
+_THREADED_ROWS = 10_000
+
+
+@dataclass
+class Interpreted:
+    """Columns as arrays of numbers or text, why some stay text, and the decimal marks that the rest show."""
+
+    values: dict[str, Any]
+    problems: dict[str, str]
+    marks: set[str]
+
+
+@dataclass
+class _Column:
+    """Tidy text, its numbers by each decimal mark that fits ("" if it shows none), and any reason to doubt them."""
+
+    text: Text
+    readings: dict[str, np.ndarray] = field(default_factory=dict)
+    doubt: str | None = None
 
 
 def each(function: Callable[[Text], T], columns: Iterable[Text]) -> list[T]:
-    """Apply `function` to the columns on every core. Arrow releases the interpreter's lock."""
+    """Apply `function` to the columns, on every core if they are long. Arrow releases the interpreter's lock."""
     columns = list(columns)
-    if not columns or len(columns[0]) < 10_000:
-        return [function(column) for column in columns]
+    if not columns or len(columns[0]) < _THREADED_ROWS:
+        return list(steps(map(function, columns), len(columns)))
     with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        return list(pool.map(function, columns))
+        return list(steps(pool.map(function, columns), len(columns)))
 
 
 def tidy(text: Text) -> Text:
     """Strip the cells, and make the blank ones missing."""
-    if _digits(text):
-        return text
     text = pc.utf8_trim_whitespace(text)
     blank = pc.equal(pc.binary_length(text), 0)
-    return pc.if_else(blank, _NULL, text) if _any(blank) else text
+    return pc.if_else(blank, _NULL, text) if any_of(blank) else text
 
 
-def interpret(
-    columns: Mapping[str, Text], path: Path, *, comma_separated: bool = False
-) -> tuple[dict[str, pd.Series], dict[str, str], set[str]]:
-    """Read the tidy text columns that hold numbers as numbers.
+def interpret(columns: Mapping[str, Text], path: Path, *, comma_separated: bool = False) -> Interpreted:
+    """Read the columns that hold numbers as numbers.
 
     A column like `1.234` fits both decimal marks. It follows the other columns if they agree on one.
-
-    Returns:
-        The columns, the messages for those left as text for being ambiguous, and the decimal marks seen.
     """
-    bare = dict(zip(columns, each(_without_markers, columns.values()), strict=True))
-    readings = dict(zip(columns, each(_readings, bare.values()), strict=True))
-    doubts = {name: why for name, text in bare.items() if (why := _doubt(text, readings[name], comma_separated))}
-    marks = {mark for name, ways in readings.items() if len(ways) == 1 and name not in doubts for mark in ways}
-    marks.discard("")
-    if comma_separated and "," in marks and not any(_has(bare[name], ",") for name in bare if readings[name]):
+    found = dict(zip(columns, each(lambda text: _read(text, comma_separated), columns.values()), strict=True))
+    settled = [column for column in found.values() if len(column.readings) == 1 and not column.doubt]
+    marks = {mark for column in settled for mark in column.readings} - {""}
+    if comma_separated and "," in marks and not any(c.readings and b"," in characters(c.text) for c in found.values()):
         marks.discard(",")  # Identifiers like 12.345.678 alone are no sign of decimal commas.
     agreed = marks | {"."} if comma_separated else marks
 
-    result = {}
-    for name, ways in readings.items():
-        if len(ways) == 2 and len(agreed) == 1:
-            ways = {mark: ways[mark] for mark in agreed}
-        elif len(ways) == 2:
-            doubts[name] = (
-                f"in {_examples(bare[name], '[.,]')} the mark could separate decimals or thousands. "
+    result = Interpreted({}, {}, marks)
+    for name, column in found.items():
+        fitting = [mark for mark in column.readings if len(column.readings) == 1 or mark in agreed]
+        if column.readings and len(fitting) != 1:
+            column.doubt = column.doubt or (
+                f"in {_examples(column.text, '[.,]')} the mark could separate decimals or thousands. "
                 "Save the numbers without thousands separators, and give decimals a fourth digit"
             )
-        result[name] = (next(iter(ways.values())) if ways and name not in doubts else columns[name]).to_pandas()
-    problems = {name: f"Column {name!r} of {path} is ambiguous: {why}." for name, why in doubts.items()}
-    return result, problems, marks
+        if column.doubt:
+            result.problems[name] = f"Column {name!r} of {path} is ambiguous: {column.doubt}."
+        result.values[name] = (
+            column.readings[fitting[0]] if fitting and not column.doubt else column.text.to_pandas().array
+        )
+    return result
 
 
-def is_number(text: Text) -> pa.Array:
-    """Which cells are numbers with either decimal mark."""
-    return pc.match_substring_regex(text, f"{_pattern('.')}|{_pattern(',')}")
+def _read(text: Text, comma_separated: bool) -> _Column:
+    if readings := numerals.plain_readings(text):
+        return _Column(text, readings)
+    first, last, length = numerals.ends(text)
+    if np.count_nonzero(length) < len(text) - text.null_count or _may_be_space(first) or _may_be_space(last):
+        text = tidy(text)
+        first = numerals.ends(text)[0]
+    text = _without_marks(text, _EXPORTED_MISSING, (first == ord(".")) | (first == ord("#")))
+    if not all(numerals.NUMBER.match(cell) or cell in MISSING_NUMBERS for cell in numerals.first_cells(text)):
+        return _Column(text)
+    bare = _without_marks(text, _MISSING_NUMBERS, (first == ord(".")) | (first > ord("9")))
+    if bare.null_count == len(bare) > text.null_count:
+        return _Column(text)
+    if readings := numerals.plain_readings(bare):
+        return _Column(text, readings)
+    readings = numerals.readings(bare)
+    return _Column(text, readings, _doubt(bare, readings, comma_separated))
 
 
-def spell(numbers: Text, mark: str = ".") -> Text:
-    """Numbers as the shortest text that reads back exactly. `1.125` gets a 0, or it could be 1,125."""
-    text = pc.replace_substring_regex(numbers.cast(pa.string()), _EITHER_WAY, r"\10")
-    return text if mark == "." else pc.replace_substring(text, ".", mark)
+def _may_be_space(ends: np.ndarray) -> bool:
+    return bool(ends.min() <= ord(" ") or ends.max() > ord("~"))
 
 
-def as_text(column: pd.Series) -> Text:
-    """Any column as text, with its missing values still missing."""
-    return pa.array(column.astype("string"), from_pandas=True).cast(pa.string())
-
-
-def _any(flags: Text) -> bool:
-    return bool(pc.any(flags).as_py())
-
-
-def _digits(text: Text) -> bool:
-    """Whether the cells hold only digits, as most of a survey's do. That spares several passes."""
-    return all(pc.all(pc.ascii_is_decimal(part)).as_py() for part in (text[:_TRIAL], text))
+def _without_marks(text: Text, marks: Text, suspects: np.ndarray) -> Text:
+    """The column with its `marks` missing. Only the cells among `suspects` are looked up, which saves time."""
+    if not suspects.any():
+        return text
+    suspects[suspects] = np.asarray(pc.is_in(text.filter(suspects), marks))
+    kept = pa.array(~suspects, mask=suspects)  # Unlike if_else, a filter also drops the marks' characters.
+    return text.filter(kept, null_selection_behavior="emit_null") if suspects.any() else text
 
 
 def _examples(text: Text, pattern: str) -> str:
     return listing(pc.unique(text.filter(pc.match_substring_regex(text, pattern)))[:2].to_pylist())
 
 
-def _without_markers(text: Text) -> Text:
-    """The column with R's, Stata's and pandas's missing markers removed, unless it has nothing else."""
-    if _digits(text) or (pc.min(pc.binary_length(text)).as_py() or 0) > 3:
-        return text
-    marked = pc.is_in(text, _MARKERS)
-    return pc.if_else(marked, _NULL, text) if 0 < (pc.sum(marked).as_py() or 0) < pc.count(text).as_py() else text
-
-
-def _pattern(mark: str) -> str:
-    between = f"[{_SPACES}{',' if mark == '.' else '.'}]"
-    grouped = rf"[1-9]\d{{0,2}}(?:{between}\d{{3}})+|[1-9]\d?(?:{between}\d\d)+{between}\d{{3}}"
-    digits = rf"(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
-    return rf"^[+−-]?(?:{digits}|[Ii]nf)[{_SPACES}]?%?$"
-
-
-def _plain(text: Text, mark: str) -> tuple[Text, Text] | None:
-    """The cells respelled as a program writes numbers, and their values. None if one is no number."""
-    if mark == "." or not _any(pc.match_substring(text, ".")):
-        with suppress(pa.ArrowInvalid):
-            plain = text if mark == "." else pc.replace_substring(text, ",", ".")
-            values = plain.cast(pa.float64())
-            return None if _any(pc.is_nan(values)) else (plain, values)
-    if _any(pc.invert(pc.match_substring_regex(text, _pattern(mark)))):
-        return None
-    plain = pc.replace_substring_regex(text, f"[{_SPACES}%{',' if mark == '.' else '.'}]", "")
-    plain = pc.replace_substring(pc.replace_substring(plain, "−", "-"), ",", ".")
-    return plain, plain.cast(pa.float64())
-
-
-def _numbers(text: Text, mark: str) -> Text | None:
-    """The column's values, or None if it holds words, codes with leading zeros or long identifiers."""
-    if _plain(text[:_TRIAL], mark) is None or (found := _plain(text, mark)) is None:
-        return None
-    plain, values = found
-    zeros = pc.and_not(pc.starts_with(plain, "0"), pc.starts_with(plain, "0."))
-    if _any(zeros) and _any(pc.match_substring_regex(pc.unique(plain.filter(zeros)), r"^0\d")):
-        return None
-    large = plain.filter(pc.greater_equal(pc.abs(values), float(LARGEST_EXACT)))
-    if _any(pc.match_substring_regex(large, r"^[+-]?\d+$")):
-        return None
-    if not values.null_count:
-        with suppress(pa.ArrowInvalid):
-            plain[:_TRIAL].cast(pa.int64())
-            return plain.cast(pa.int64())
-    return values
-
-
-def _readings(text: Text) -> dict[str, Text]:
-    """The column's values by each decimal mark that fits, or under "" if it shows no mark."""
-    point = _numbers(text, ".")
-    if point is not None and (_digits(text) or not any(_has(text, mark) for mark in ".,")):
-        return {"": point}
-    return {mark: way for mark, way in {".": point, ",": _numbers(text, ",")}.items() if way is not None}
-
-
-def _has(text: Text, part: str) -> bool:
-    return _any(pc.match_substring(text[:_TRIAL], part)) or _any(pc.match_substring(text, part))
-
-
-def _doubt(text: Text, ways: Mapping[str, Text], comma_separated: bool) -> str | None:
+def _doubt(text: Text, readings: Mapping[str, np.ndarray], comma_separated: bool) -> str | None:
     """Why a column that looks numeric cannot be trusted, if it cannot."""
-    if not ways:
-        if _any(pc.invert(is_number(text[:_TRIAL]))) or _any(pc.invert(is_number(text))):
+    if not readings:
+        if any_of(pc.invert(is_number(text))):
             return None
-        point, comma = (pc.invert(pc.match_substring_regex(text, _pattern(mark))) for mark in ",.")
-        if _any(point) and _any(comma):
+        point, comma = (pc.invert(is_number(text, mark)) for mark in ",.")
+        if any_of(point) and any_of(comma):
             shown = listing(text.filter(only)[0].as_py() for only in (point, comma))
             return f"it mixes decimal points and commas ({shown}). Use one decimal mark throughout"
         return None
     percent = pc.ends_with(text, "%")
-    if _any(percent) and _any(bare := pc.and_not(pc.not_equal(next(iter(ways.values())), 0), percent)):
+    if any_of(percent) and any_of(bare := pc.and_not(pa.array(next(iter(readings.values())) != 0), percent)):
         shown = listing(text.filter(only)[0].as_py() for only in (percent, bare))
         return f"only some values are percentages ({shown}). Write them all in one way"
-    if comma_separated and set(ways) == {","} and pc.all(pc.match_substring_regex(text, r"^\d(,\d)?$")).as_py():
+    if "," in readings and _lists_choices(text, comma_separated):
         return (
-            f"{_examples(text, ',')} could be decimals or lists of codes. "
+            f"{_examples(text, ',')} could be numbers or lists of codes. "
             "Write decimals with a point, and lists with another sign"
         )
     return None
+
+
+def _lists_choices(text: Text, comma_separated: bool) -> bool:
+    """Whether cells like `1,2` and `2,12` may be the choices that were ticked in a question."""
+    pattern = r"^(\d|[1-9]\d\d?)(,(\d|[1-9]\d\d?))?$"
+    if not all(re.match(pattern, cell) for cell in numerals.first_cells(text)):
+        return False
+    distinct = pc.unique(text).drop_null()
+    if any_of(pc.invert(pc.match_substring_regex(distinct, pattern))):
+        return False
+    cells = [[int(code) for code in cell.split(",")] for cell in distinct.to_pylist()]
+    pairs = [cell for cell in cells if len(cell) == 2]
+    if comma_separated and max(map(max, cells)) < 10:
+        return True
+    if any(first == second or second == 0 for first, second in pairs):
+        return False
+    seconds = {second for _, second in pairs}
+    if 10 in seconds and min(seconds) < 10:  # No program writes decimals as both 1,2 and 1,10.
+        return True
+    ascending = all(first < second for first, second in pairs)
+    recurring = 2 * len(seconds & {cell[0] for cell in cells}) >= len(seconds)
+    if comma_separated and max(seconds) < 100:
+        return len(seconds) > 1 and (ascending or recurring)
+    return len(seconds) > 1 and ascending and recurring
+
+
+def as_text(column: pd.Series, mark: str = ".") -> Text:
+    """Any column as text, with its missing values still missing. Floats get the decimal `mark`."""
+    if pd.api.types.is_float_dtype(column.dtype):
+        return numerals.spell(_whole(pa.array(column, from_pandas=True)), mark)
+    if column.dtype.kind == "m":
+        column = column.map(_clock_time, na_action="ignore")
+    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu"
+    return _whole(pa.array(column if plain else column.astype("string"), from_pandas=True).cast(pa.string()))
+
+
+def _whole(array: Any) -> Any:
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def _clock_time(duration: pd.Timedelta) -> str:
+    """A duration as spreadsheets write it: 25:00:00."""
+    minutes, seconds = divmod(abs(duration.total_seconds()), 60)
+    shown = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".rstrip("0").removesuffix(".")
+    return f"-{shown}" if duration.total_seconds() < 0 else shown

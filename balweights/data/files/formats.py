@@ -1,7 +1,4 @@
-"""Choose a format by the file's suffix, and turn every failure to read into an `InputError`.
-
-A format is a module with `load(path) -> Table` and `save(frame, path)`, imported when first used.
-"""
+"""Choose a format by the file's suffix, and turn every failure to read into an `InputError`."""
 
 import os
 from collections.abc import Iterator
@@ -12,31 +9,55 @@ from types import ModuleType
 
 import pandas as pd
 
-from balweights.data.files.table import Table
+from balweights import display
+from balweights.data.files import archives
+from balweights.data.files.table import Source, Table
 from balweights.errors import InputError, WeightingWarning
 
 PathLike = str | os.PathLike[str]
 
-_MODULES = {
-    ".csv": "text",
-    ".tsv": "text",
-    ".txt": "text",
-    ".xlsx": "workbook",
-    ".parquet": "parquet",
-    ".sav": "labelled",
-    ".dta": "labelled",
+# Each family is a module in `readers` and one in `writers`, imported when first used.
+_FAMILIES = {
+    "text": (".csv", ".tsv", ".txt"),
+    "workbook": (".xlsx", ".xlsm", ".xls", ".ods"),
+    "parquet": (".parquet",),
+    "labelled": (".sav", ".zsav", ".por", ".dta", ".xpt", ".sas7bdat"),
 }
-SUFFIXES = tuple(_MODULES)
+FAMILY = {suffix: family for family, suffixes in _FAMILIES.items() for suffix in suffixes}
+# The formats that are written as well as read.
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".sav", ".zsav", ".dta")
+_TAKE_ENCODING = (*_FAMILIES["text"], ".json", ".sav", ".zsav", ".dta", ".xpt", ".sas7bdat")
+# From this size on, reading can take a second or more.
+_LARGE_BYTES = {"workbook": 300_000, "labelled": 10_000_000, "text": 20_000_000, "parquet": 50_000_000}
 
 
-def format_of(path: Path) -> ModuleType:
-    if path.suffix.lower() not in _MODULES:
-        raise InputError(f"{path} is not of a known format. Use a file that ends in {', '.join(SUFFIXES)}.")
-    return import_module(f"{__package__}.{_MODULES[path.suffix.lower()]}")
+def reader(source: Source) -> ModuleType:
+    if source.suffix not in FAMILY:
+        raise InputError(
+            f"{source.name} is not of a known format. Use a file that ends in {', '.join(FAMILY)}, "
+            f"or such a file packed as {' or '.join(archives.SUFFIXES)}."
+        )
+    return import_module(f"{__package__}.readers.{FAMILY[source.suffix]}")
+
+
+def family_written(path: Path) -> str:
+    suffix = archives.inner_name(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(
+            f"{path} is not of a known format for writing. Use a name that ends in {', '.join(SUFFIXES)}, "
+            "with or without .gz."
+        )
+    return FAMILY[suffix]
+
+
+def writer(path: Path) -> ModuleType:
+    return import_module(f"{__package__}.writers.{family_written(path)}")
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def opened(path: PathLike, encoding: str | None, sheet: str | None) -> Iterator[Source]:
+    """The file, unpacked if need be. Whatever goes wrong within the block is an `InputError`."""
+    path = Path(os.path.expanduser(path))
     try:
         with path.open("rb") as file:
             if not file.read(1):
@@ -44,7 +65,12 @@ def reading(path: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the file's name.") from error
     try:
-        yield
+        with archives.unpacked(path, FAMILY) as inner:
+            source = Source(path, inner, encoding, None if sheet is None else str(sheet))
+            _check_options(source)
+            large = inner.stat().st_size >= _LARGE_BYTES[FAMILY.get(source.suffix, "text")]
+            with display.working(f"Reading {path.name}", shown=large):
+                yield source
     except (InputError, WeightingWarning, ImportError):
         raise
     except Exception as error:  # The libraries raise almost anything on a damaged file.
@@ -54,28 +80,40 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def load(path: PathLike) -> Table:
-    path = Path(os.path.expanduser(path))
-    module = format_of(path)
-    with reading(path):
-        table: Table = module.load(path)
+def _check_options(source: Source) -> None:
+    if source.sheet is not None and FAMILY.get(source.suffix) != "workbook":
+        raise InputError(f"{source.name} is not a workbook, so it has no sheets. Leave out sheet= or --sheet.")
+    if source.encoding is not None and source.suffix not in _TAKE_ENCODING:
+        raise InputError(f"The encoding of {source.name} cannot be chosen. Leave out encoding= or --encoding.")
+
+
+def load(path: PathLike, *, encoding: str | None = None, sheet: str | None = None) -> Table:
+    """What `read` gives as `frame`, with all that is needed to write the file again."""
+    with opened(path, encoding, sheet) as source:
+        table: Table = reader(source).load(source)
     if table.frame.empty:
-        raise InputError(f"{path} has no rows of data. It needs a row of column names and rows below it.")
+        raise InputError(f"{source.name} has no rows of data. It needs a row of column names and rows below it.")
     return table
 
 
-def read(path: PathLike) -> pd.DataFrame:
-    """Read a CSV, TSV, TXT, Excel (.xlsx), Parquet, SPSS (.sav) or Stata (.dta) file.
+def read(path: PathLike, *, encoding: str | None = None, sheet: str | None = None) -> pd.DataFrame:
+    """Read delimited text, a workbook, Parquet, or an SPSS, Stata or SAS file, also from a .gz or .zip.
 
-    The separator, encoding, decimal mark and header row are found from the file. Codes with leading
-    zeros and integers too long for a float stay text, and so does a column with a stray word in it.
+    The separator, encoding, decimal mark and header row are found from the file. Rows that are not people,
+    such as units and sums, are left out with a warning. Codes with leading zeros and integers too long for a
+    float stay text, and so does a column with a stray word in it.
+
+    Args:
+        path: Its suffix says the format.
+        encoding: That of the file's text, such as `"cp1251"`, in place of the one that is detected or stated.
+        sheet: The name of a workbook's sheet. By default the first with a table is read.
 
     Returns:
-        A frame with a `RangeIndex`. `attrs["problems"]` maps a column whose numbers are ambiguous to the
+        A frame with a `RangeIndex`. `attrs["problems"]` maps a column whose values are ambiguous to the
         error that weighting on it raises. `attrs["value_labels"]` maps an SPSS or Stata column to its
-        `{code: label}`.
+        `{code: label}`, and `attrs["variable_labels"]` a column to its description.
 
     Raises:
         InputError: The file is missing, damaged or ambiguous in its layout.
     """
-    return load(path).frame
+    return load(path, encoding=encoding, sheet=sheet).frame

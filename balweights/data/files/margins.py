@@ -1,85 +1,183 @@
 """Files of population margins."""
 
 import json
-import os
+from collections.abc import Sequence
+from dataclasses import astuple
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from balweights.data.files.cells import as_text, interpret, is_number, tidy
-from balweights.data.files.formats import PathLike, load, reading
-from balweights.data.files.table import Table, column_names
-from balweights.data.files.text import TextTable, decode
-from balweights.errors import InputError, listing
+from balweights.data import values
+from balweights.data.files import targets
+from balweights.data.files.cells import MISSING_NUMBERS, as_text, interpret
+from balweights.data.files.encoding import decode
+from balweights.data.files.formats import FAMILY, PathLike, opened, reader
+from balweights.data.files.numerals import NUMBER, is_number
+from balweights.data.files.readers import sheets, text
+from balweights.data.files.readers.workbook import as_written
+from balweights.data.files.table import Source
+from balweights.data.files.targets import Rows, Target
+from balweights.errors import InputError, listing, warn
 
 _COLUMNS = ("variable", "level", "value")
+# Published figures are rounded, so they miss their total by up to this share of it.
+_ROUNDING = 0.011
 
 
-def read_margins(path: PathLike) -> pd.DataFrame:
-    """Read margins from a table with the columns variable, level and value, or from JSON.
+def read_margins(
+    path: PathLike, data: pd.DataFrame | None = None, *, encoding: str | None = None, sheet: str | None = None
+) -> pd.DataFrame:
+    """Read margins from a table in any arrangement that `targets` knows, or from JSON.
 
-    JSON has the form `{"sex": {"F": 0.52, "M": 0.48}}`. Nothing in the file is evaluated.
+    JSON has the form `{"sex": {"F": 0.52, "M": 0.48}}`. Nothing in the file is evaluated. `data` serves to
+    recognise a variable of a two-way table that does not name it.
 
     Returns:
         A frame with `variable` and `level` as text, as written, and `value` as floats.
     """
-    path = Path(os.path.expanduser(path))
-    table = _from_json(path) if path.suffix.lower() == ".json" else load(path)
-    names = dict(zip(column_names(map(str.lower, table.frame.columns), path), table.frame.columns, strict=True))
-    if absent := [name for name in _COLUMNS if name not in names]:
-        raise InputError(
-            f"{path} lacks the column {listing(absent)}: it has {listing(table.frame.columns)}. "
-            "Margins need the columns variable, level and value, with a row for each level."
-        )
-    margins = pd.DataFrame({name: _labels(table.written(names[name])) for name in _COLUMNS})
-    for name in _COLUMNS:
-        _refuse(margins, margins[name].isna(), path, f"has no {name}. Fill it in or delete the row")
-    _refuse(margins, margins.duplicated(["variable", "level"]), path, "repeats a level. Give each level once")
-    values = _values(table, names["value"], margins)
-    _refuse(margins, ~np.isfinite(values), path, "has no finite value. Give a share or a count")
-    return margins.assign(value=values)
+    with opened(path, encoding, sheet) as source:
+        if source.suffix == ".json":
+            found, comma_separated = _from_json(source), False
+        else:
+            tables, comma_separated = _sheets(source)
+            found = _from_sheets(tables, source.name, data)
+    margins = pd.DataFrame(map(astuple, found), columns=_COLUMNS)
+    for name in ("variable", "value"):
+        _refuse(margins, margins[name] == "", source.name, f"has no {name}. Fill it in or delete the row")
+    margins = _without_totals(margins.assign(value=_values(margins, source.name, comma_separated)), source.name)
+    _refuse(margins, margins["level"] == "", source.name, "has no level. Fill it in or delete the row")
+    _refuse(margins, margins.duplicated(["variable", "level"]), source.name, "repeats a level. Give each level once")
+    _refuse_shares_within(margins, source.name)
+    return margins.reset_index(drop=True)
 
 
 def _refuse(margins: pd.DataFrame, wrong: Any, path: Path, why: str) -> None:
     if wrong.any():
-        raise InputError(f"{path}: the row {listing(margins[wrong].fillna('').iloc[0])} {why}.")
+        raise InputError(f"{path}: the row {listing(margins[wrong].iloc[0])} {why}.")
 
 
-def _labels(column: pd.Series) -> pd.Series:
-    if column.dtype.kind == "f":  # SPSS stores the code 1 as 1.0.
-        column = column.astype("string").str.removesuffix(".0")
-    return tidy(as_text(column)).to_pandas()
+def _sheets(source: Source) -> tuple[dict[str, Rows], bool]:
+    """The cells of each sheet as text, and whether they were separated by commas. Only a workbook's have names."""
+    if FAMILY.get(source.suffix) == "workbook":
+        book = sheets.book(source)
+        return {name: [list(map(as_written, row)) for row in book.rows(name)] for name in book.chosen()}, False
+    if FAMILY.get(source.suffix) == "text":
+        rows, dialect = text.rows(source)
+        _refuse_split_numbers(rows, source.name)
+        return {"": rows}, dialect.delimiter == ","
+    columns = reader(source).load(source).columns()
+    cells = (as_text(column).fill_null("").to_pylist() for column in columns.values())
+    return {"": [list(columns), *map(list, zip(*cells, strict=True))]}, False
 
 
-def _values(table: Table, name: str, margins: pd.DataFrame) -> np.ndarray:
+def _refuse_split_numbers(rows: Rows, path: Path) -> None:
+    """An unquoted comma, as in 0,52 or 12,500, makes a line longer than the heading above it."""
+    width = 0
+    for row in rows:
+        if not any(NUMBER.match(cell.strip()) for cell in row):
+            width = max(width, len(row))
+        elif 1 < width < len(row) and row[width - 1].strip().isdigit() and row[width].rstrip(" %").isdigit():
+            raise InputError(f"{path}: the row {listing(row)} has more fields than its heading. Quote its number.")
+
+
+def _from_sheets(tables: dict[str, Rows], path: Path, data: pd.DataFrame | None) -> list[Target]:
+    """The targets of the first sheet that has any, or of every sheet if that one has a single variable."""
+    found: list[Target] = []
+    passed, complete = [], False
+    for name, rows in tables.items():
+        rows = [[cell.strip() for cell in row] for row in rows]
+        where = f"{path}, sheet {name!r}" if len(tables) > 1 else str(path)
+        own = [] if complete else targets.find(rows, name, where, partial(_column_with, data, where))
+        variables = {target.variable for target in own}
+        if own and variables.isdisjoint(target.variable for target in found):  # Or it is another year's, say.
+            complete = not found and len(variables) > 1
+            found += own
+        elif any(map(any, rows)):
+            passed.append(name)
+    if not found:
+        first = next((row for rows in tables.values() for row in rows if sum(map(bool, row)) > 1), [])
+        raise InputError(
+            f"{path} has no margins in a form that is known: it starts with {listing(filter(None, first))}. Give the "
+            "columns variable, level and value, or in a two-way table name both variables in the corner: sex \\ age."
+        )
+    if passed:
+        warn(f"The sheets {listing(passed)} of {path} are not used. Keep all margins on one sheet, or one on each.")
+    return found
+
+
+def _column_with(data: pd.DataFrame | None, where: str, levels: Sequence[str]) -> str:
+    """The one column of the data that has just these levels."""
+    wanted = set(map(values.fold, levels))
+    columns = () if data is None else (column for _, column in data.items() if column.nunique() == len(wanted))
+    names = [str(c.name) for c in columns if {values.fold(values.label(x)) for x in c.dropna().unique()} == wanted]
+    if len(names) != 1:
+        return ""
+    warn(f"{where}: {listing(levels)} are taken for the levels of {names[0]!r}. Name it in the corner: sex \\ age.")
+    return names[0]
+
+
+def _values(margins: pd.DataFrame, path: Path, comma_separated: bool) -> np.ndarray:
     """Unlike a column of data, the values may be percentages for one variable and counts for another."""
-    if table.frame[name].dtype.kind in "iuf":
-        return table.frame[name].to_numpy(dtype=float)
-    text = as_text(margins["value"])
-    _refuse(margins, ~np.asarray(is_number(text)), table.path, "has a value that is not a number. Correct it")
-    bare = tidy(pc.replace_substring_regex(pc.utf8_rtrim(text, "%"), r"^0+(\d)", r"\1"))
-    comma_separated = isinstance(table, TextTable) and table.dialect.delimiter == ","
-    columns, problems, _ = interpret({name: bare}, table.path, comma_separated=comma_separated)
-    if problems:
-        raise InputError(problems[name])
-    values = pd.to_numeric(columns[name], errors="coerce").to_numpy(dtype=float)
+    written = pa.array(margins["value"].tolist(), pa.string())
+    _refuse(margins, margins["value"].isin(MISSING_NUMBERS), path, "has no finite value. Give a share or a count")
+    _refuse(margins, ~np.asarray(is_number(written)), path, "has a value that is not a number. Correct it")
+    bare = pc.replace_substring_regex(pc.utf8_rtrim(written, "%"), r"^0+(\d)", r"\1")
+    found = interpret({"value": bare}, path, comma_separated=comma_separated)
+    if found.problems:
+        raise InputError(found.problems["value"])
+    numbers = pd.to_numeric(pd.Series(found.values["value"]), errors="coerce").to_numpy(dtype=float)
+    _refuse(margins, ~np.isfinite(numbers), path, "has no finite value. Give a share or a count")
     percent = margins["value"].str.endswith("%")
-    mixed = percent.groupby(margins["variable"]).transform("any") & ~percent & (values != 0)
-    _refuse(margins, mixed, table.path, "has no % sign, unlike others of its variable. Write them in one way")
-    return values
+    mixed = percent.groupby(margins["variable"]).transform("any") & ~percent & (numbers != 0)
+    _refuse(margins, mixed, path, "has no % sign, unlike others of its variable. Write them in one way")
+    return numbers
 
 
-def _from_json(path: Path) -> Table:
-    with reading(path):
-        try:  # Objects become tuples of pairs, so that a repeated key is seen.
-            document = json.loads(decode(path)[0], object_pairs_hook=tuple, parse_int=float)
-        except json.JSONDecodeError as error:
-            raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Correct it.") from None
-        if not (document and isinstance(document, tuple) and all(v and isinstance(v, tuple) for _, v in document)):
-            raise InputError(f'{path} must give each variable its levels: {{"sex": {{"F": 0.52, "M": 0.48}}}}.')
-        rows = [(variable, level, value) for variable, levels in document for level, value in levels]
-        json.dumps(rows, ensure_ascii=False).encode()  # JSON can spell half a character, which text cannot.
-        return Table(path, pd.DataFrame(rows, columns=_COLUMNS))
+def _is_whole(total: Any) -> Any:
+    """Whether shares or percentages with this sum are complete."""
+    return np.isclose(total, 1, rtol=_ROUNDING) | np.isclose(total, 100, rtol=_ROUNDING)
+
+
+def _without_totals(margins: pd.DataFrame, path: Path) -> pd.DataFrame:
+    """Leave out each row that is the sum of its variable's others, by its label or by being 100%."""
+    by_variable, value = margins.groupby("variable")["value"], margins["value"]
+    total, count = by_variable.transform("sum"), by_variable.transform("size")
+    named = margins["level"].map(targets.is_total) | (margins["level"] == "")
+    # A level may be called All, and half the people may be in it. Then the shares are complete only with it.
+    suspect = (named | _is_whole(value)) & (count > 2) & (_is_whole(value) | ~_is_whole(total))
+    suspect &= named | ~margins.duplicated("variable", keep="last")
+    adds_up = np.isclose(total - value, value, rtol=_ROUNDING)
+    amiss = suspect & named & ~adds_up & np.isclose(total - value, value, rtol=0.25)
+    _refuse(margins, amiss, path, "is a total, but not that of its variable's other rows. Correct them")
+    return margins[~(suspect & adds_up)]
+
+
+def _refuse_shares_within(margins: pd.DataFrame, path: Path) -> None:
+    """Percentages of each row or column of a two-way table would pass for counts."""
+    for variable, cells in margins[margins["variable"].str.contains(":")].groupby("variable"):
+        for name, levels in zip(
+            str(variable).split(":"), zip(*cells["level"].str.split(":"), strict=False), strict=False
+        ):
+            sums = cells["value"].groupby(list(levels)).sum()
+            if len(sums) > 1 and _is_whole(sums).all() and not _is_whole(sums.sum()) and sums.max() < 2 * sums.min():
+                raise InputError(
+                    f"{path}: the targets of {variable!r} sum to 100% within each level of {name!r}. "
+                    "Give each cell's share of the whole population."
+                )
+
+
+def _from_json(source: Source) -> list[Target]:
+    try:  # Objects become tuples of pairs, so that a repeated key is seen.
+        document = json.loads(decode(source)[0], object_pairs_hook=tuple, parse_int=float)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{source.name}, line {error.lineno}: not valid JSON ({error.msg}). Correct it.") from None
+    if not (document and isinstance(document, tuple) and all(v and isinstance(v, tuple) for _, v in document)):
+        raise InputError(f'{source.name} must give each variable its levels: {{"sex": {{"F": 0.52, "M": 0.48}}}}.')
+    rows = [(name, level, as_written(value)) for name, levels in document for level, value in levels]
+    json.dumps(rows, ensure_ascii=False).encode()  # JSON can spell half a character, which text cannot.
+    return [Target(*(cell.strip() for cell in row)) for row in rows]

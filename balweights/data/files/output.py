@@ -4,80 +4,95 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from balweights import display
+from balweights.data.files import archives
 from balweights.data.files.atomic import atomic
-from balweights.data.files.formats import PathLike, format_of, load
+from balweights.data.files.formats import PathLike, family_written, load, writer
 from balweights.data.files.table import Columns, Table, column_names
-from balweights.errors import InputError, WeightingWarning, listing
+from balweights.data.frames import snapshot
+from balweights.errors import InputError, WeightingWarning, listing, warn
 
-Source: TypeAlias = PathLike | pd.DataFrame
+Data: TypeAlias = Table | PathLike | pd.DataFrame
 
-
-def write(frame: pd.DataFrame, path: PathLike) -> None:
-    """Write the frame's columns, without its index, in the format of the suffix of `path`."""
-    path = _destination(path)
-    frame = _plain(frame)
-    _check_table(frame, [], path)
-    with atomic(path) as temporary, _writing(path):
-        format_of(path).save(frame, temporary)
+# From this many cells on, writing can take a second or more.
+_LARGE_CELLS = {"workbook": 50_000, "labelled": 1_000_000, "text": 3_000_000, "parquet": 10_000_000}
 
 
-def write_with(source: Source, columns: Columns, out_path: PathLike, *, replace_columns: bool = False) -> None:
-    """Write the rows and columns of `source` as they were, and `columns` after them.
+def write(frame: Any, path: PathLike, *, guard_formulas: bool = True) -> None:
+    """Write a frame as CSV, TSV, TXT, Excel (.xlsx), Parquet, SPSS (.sav, .zsav) or Stata (.dta).
+
+    SPSS and Stata files get the codes and labels that `read` kept. The file appears only once it is complete.
 
     Args:
-        source: A file or a frame.
-        columns: By name, an array with a value for each row of `read(source)`.
-        out_path: Its suffix chooses the format. It is never the source itself.
-        replace_columns: Whether a new column may take the place of one with the same name.
+        frame: A pandas or polars frame, or an Arrow table. An index is written only if it has a name.
+        path: Its suffix says the format, and a further `.gz` compresses it.
+        guard_formulas: In delimited text, put an apostrophe before text that a spreadsheet would run as a formula.
+
+    Raises:
+        InputError: The format cannot hold a name or a value, or the file cannot be written.
     """
-    path, table, frame = _prepare(source, list(columns), out_path, replace_columns)
+    frame = frame if isinstance(frame, pd.DataFrame) else snapshot(frame, "frame")
+    if named := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+        frame = frame.reset_index(named)
+    write_with(frame, {}, path, guard_formulas=guard_formulas)
+
+
+def write_with(
+    data: Data, columns: Columns, out_path: PathLike, *, replace_columns: bool = False, guard_formulas: bool = True
+) -> None:
+    """Write the rows and columns of `data` as they were, and `columns` after them.
+
+    Args:
+        data: A table from `load`, a file or a frame.
+        columns: By name, an array with a value for each row of the table's frame.
+        out_path: Its suffix chooses the format. It is never the file that was read.
+        replace_columns: Whether a new column may take the place of one with the same name.
+        guard_formulas: See `write`. Text that was read from text is never changed.
+    """
+    table, path = _table(data), Path(os.path.expanduser(out_path))
+    check_output(table, columns, path, replace_columns=replace_columns)
     columns = {name: np.asarray(values) for name, values in columns.items()}
     for name, values in columns.items():
-        if values.shape != (len(frame),):
+        if values.shape != (len(table.frame),):
             raise InputError(
-                f"Column {name!r} has {values.size:,} values for {len(frame):,} rows. Give one for each row."
+                f"Column {name!r} has {values.size:,} values for {len(table.frame):,} rows. Give one for each row."
             )
-    with atomic(path) as temporary, _writing(path):
-        if table is not None and format_of(table.path) is format_of(path):
-            table.extend(columns, temporary)
-        else:
-            labels = frame.attrs.get("value_labels", {})
-            frame.attrs = {"value_labels": {name: labels[name] for name in labels if name not in columns}}
-            for name, values in columns.items():
-                frame[name] = values
-            format_of(path).save(frame, temporary)
+    family = family_written(path)
+    options = {"guard_formulas": guard_formulas} if family == "text" else {}
+    large = len(table.frame) * (table.frame.shape[1] + len(columns)) >= _LARGE_CELLS[family]
+    with (
+        display.working(f"Writing {path.name}", shown=large),
+        atomic(path) as temporary,
+        _writing(path),
+        archives.packing(temporary, archives.inner_name(path).suffix) as plain,
+    ):
+        writer(path).save(table, columns, plain, **options)
 
 
-def check_output(source: Source, names: Iterable[str], out_path: PathLike, *, replace_columns: bool = False) -> None:
+def check_output(data: Data, names: Iterable[str], out_path: PathLike, *, replace_columns: bool = False) -> None:
     """Raise now what `write_with` would refuse for new columns with these `names`. Nothing is written."""
-    _prepare(source, list(names), out_path, replace_columns)
-
-
-def _prepare(
-    source: Source, names: list[str], out_path: PathLike, replace_columns: bool
-) -> tuple[Path, Table | None, pd.DataFrame]:
-    path = _destination(out_path)
-    if isinstance(source, pd.DataFrame):
-        table, frame, where = None, _plain(source), "The data"
-    else:
-        table = load(source)
-        frame, where = table.frame, str(source)
-        if path.exists() and path.samefile(table.path):
-            raise InputError(f"{out_path} is the input file, which is never replaced. Choose another name.")
+    path, names = check_destination(out_path), list(names)
+    table = _table(data)
+    if table.path is not None and path.exists() and path.samefile(table.path):
+        raise InputError(f"{out_path} is the input file, which is never replaced. Choose another name.")
     if any(not name or name != name.strip() for name in names):
         raise InputError(f"A new column's name cannot be blank, or start or end in a space: {listing(names)}.")
-    if not replace_columns and (taken := [name for name in names if name in frame.columns]):
+    if not replace_columns and (taken := [name for name in names if name in table.frame.columns]):
         raise InputError(
-            f"{where} already has a column {listing(taken)}. Choose another name with --weight-column, "
-            "or replace it with --replace-weights (replace_columns=True in Python)."
+            f"{table.path or 'The data'} already has a column {listing(taken)}. Choose another name with "
+            "--weight-column, or replace it with --replace-weights (replace_columns=True in Python)."
         )
-    _check_table(frame, [name for name in names if name not in frame.columns], path)
-    return path, table, frame
+    if table.frame.columns.empty and not names:
+        raise InputError(f"Cannot write {path}: the table has no columns.")
+    if (table.above or table.below) and family_written(path) not in ("text", "workbook"):
+        warn(f"{path} will hold only the people. For the other rows of {table.path}, write a .csv or .xlsx file.")
+    with _writing(path):
+        writer(path).check(table, names, path)
 
 
 def existing_folder(path: PathLike) -> str:
@@ -88,34 +103,29 @@ def existing_folder(path: PathLike) -> str:
     return folder
 
 
-def _destination(out_path: PathLike) -> Path:
+def check_destination(out_path: PathLike) -> Path:
+    """Refuse a place where no table can be written."""
     path = Path(os.path.expanduser(out_path))
-    format_of(path)
+    family_written(path)
     folder = existing_folder(path)
     if os.path.isdir(path):
         raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
     if not os.access(folder, os.W_OK) or (os.path.exists(path) and not os.access(path, os.W_OK)):
         raise InputError(f"Cannot write {path}: it or its folder is read-only. Choose another place.")
+    if os.path.isfile(path):
+        try:
+            path.open("r+b").close()  # Windows refuses this while Excel has the file open.
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: another program has it locked. Close it there first.") from error
+        if any(os.path.exists(path.with_name(lock)) for lock in (f"~${path.name}", f".~lock.{path.name}#")):
+            warn(f"{path} seems to be open in a spreadsheet. Close it there without saving, or the new file is lost.")
     return path
 
 
-def _plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy with names that are text, and numbered rows."""
-    return frame.set_axis(column_names(frame.columns, "The data"), axis=1).reset_index(drop=True)
-
-
-def _check_table(frame: pd.DataFrame, added: list[str], path: Path) -> None:
-    """Refuse a table whose size or column names the format cannot hold."""
-    names, module, suffix = [*frame.columns, *added], format_of(path), path.suffix.lower()
-    if not names:
-        raise InputError(f"Cannot write {path}: the table has no columns.")
-    if suffix == ".xlsx" and (len(frame) >= module.MAX_ROWS or len(names) > module.MAX_COLUMNS):
-        raise InputError(
-            f"Cannot write {path}: a sheet holds {module.MAX_ROWS - 1:,} rows and {module.MAX_COLUMNS:,} "
-            f"columns, not {len(frame):,} and {len(names):,}. Write a .csv or .parquet file."
-        )
-    if suffix in (".sav", ".dta"):
-        module.check_names(names, path)
+def _table(data: Data) -> Table:
+    if isinstance(data, pd.DataFrame):
+        return Table(frame=data.set_axis(column_names(data.columns, "The data"), axis=1).reset_index(drop=True))
+    return data if isinstance(data, Table) else load(data)
 
 
 @contextmanager

@@ -1,8 +1,9 @@
-"""What every format's reader returns."""
+"""What every format's reader is given, and what it returns."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,20 +16,41 @@ Columns = Mapping[str, np.ndarray]
 LARGEST_EXACT = 2**53
 
 
-@dataclass
-class Table:
-    """A file's table. Each format's subclass keeps what it needs to write the file again as it was."""
+@dataclass(frozen=True)
+class Source:
+    """A file to read. The user knows it as `name`, and it lies at `path`: elsewhere if it had to be unpacked."""
 
+    name: Path
     path: Path
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @property
+    def suffix(self) -> str:
+        return self.path.suffix.lower()
+
+
+@dataclass(kw_only=True)
+class Table:
+    """A file's table. Each format's subclass keeps what it needs to write the file again as it was.
+
+    Attributes:
+        frame: The people.
+        path: The file, if there is one.
+        above: The rows between the names and the people, such as units, with a cell for each column.
+        below: The rows after the people, such as sums and notes.
+    """
+
     frame: pd.DataFrame
+    path: Path | None = None
+    above: list[list[Any]] = field(default_factory=list)
+    below: list[list[Any]] = field(default_factory=list)
 
-    def written(self, name: str) -> pd.Series:
-        """A column as the file spells it, before any text is taken for a number."""
-        return self.frame[name]
-
-    def extend(self, columns: Columns, path: Path) -> None:
-        """Write the stored table, with `columns` added or replaced, in the same kind of file."""
-        raise NotImplementedError
+    def columns(self) -> dict[str, pd.Series]:
+        """The frame's columns without its `attrs`, which pandas would copy in full for each."""
+        bare = pd.DataFrame(self.frame)
+        bare.attrs = {}
+        return dict(bare.items())
 
 
 def column_names(header: Iterable[object], where: object) -> list[str]:
@@ -37,3 +59,10 @@ def column_names(header: Iterable[object], where: object) -> list[str]:
     if twice := repeated(names):
         raise InputError(f"{where} has duplicate column names: {listing(twice)}. Give each its own name.")
     return names
+
+
+def described(columns: Mapping[str, Any], **attrs: Mapping[str, Any]) -> pd.DataFrame:
+    """A frame of these columns, with those of `attrs` that are not empty."""
+    frame = pd.DataFrame(columns, copy=True)
+    frame.attrs = {name: entries for name, entries in attrs.items() if entries}
+    return frame

@@ -6,6 +6,7 @@ import pyreadstat
 import pytest
 
 from balweights.data.files import read, write, write_with
+from balweights.errors import WeightingWarning
 
 LABELS = {"sex": {1: "Male", 2: "Female"}, "age": {90: "90 or more"}}
 DAY = datetime.date(2024, 1, 31)
@@ -88,3 +89,48 @@ def test_columns_with_nothing_observed(tmp_path, suffix):
     write_with(tmp_path / "a.sav", {}, tmp_path / "b.dta")
     write_with(tmp_path / "b.dta", {}, tmp_path / f"c{suffix}")
     assert read(tmp_path / f"c{suffix}").count().tolist() == [0, 0, 0, 2]
+
+
+def test_an_impossible_date_matters_only_if_it_is_used(tmp_path):
+    frame = pd.DataFrame({"day": [1e15, 1.39e10], "clock": [600.0, 0]})
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_format={"day": "DATETIME20", "clock": "TIME8"})
+    result = read(tmp_path / "a.sav")
+    assert result.iloc[1].tolist() == ["2023-04-04 15:06:40", datetime.time(0)]
+    assert "row 1" in result.attrs["problems"]["day"]
+    write_with(tmp_path / "a.sav", {}, tmp_path / "b.sav")
+    assert pyreadstat.read_sav(tmp_path / "b.sav", disable_datetime_conversion=True)[0].equals(frame)
+    write_with(tmp_path / "a.sav", {}, tmp_path / "b.dta")
+    assert read(tmp_path / "b.dta").to_numpy().tolist() == result.to_numpy().tolist()
+
+
+def test_stata_files_are_release_118(source, tmp_path):
+    write_with(source, {}, tmp_path / "out.dta")
+    assert b"<release>118</release>" in (tmp_path / "out.dta").read_bytes()[:60]
+
+
+def test_string_widths_are_kept(tmp_path):
+    frame = pd.DataFrame({"code": ["é".ljust(19), "b"], "comment": ["".ljust(2000), "ok"]})
+    pyreadstat.write_sav(frame, tmp_path / "a.sav")
+    write_with(tmp_path / "a.sav", {"w": np.ones(2)}, tmp_path / "b.sav")
+    codes, meta = pyreadstat.read_sav(tmp_path / "b.sav")
+    assert meta.original_variable_types == {"code": "A20", "comment": "A2000", "w": "F8.2"}
+    assert codes.to_numpy().tolist() == [["é", "", 1], ["b", "ok", 1]]
+
+
+@pytest.mark.parametrize(("suffix", "description", "label"), [(".dta", 80, 200), (".sav", 128, 60)])
+def test_long_labels_are_cut_and_named(tmp_path, suffix, description, label):
+    frame = pd.DataFrame({"q": pd.Categorical(["é" * 200, "b"]), "k": [1, 2]})
+    frame.attrs["variable_labels"] = {"q": "é" * 300}
+    with pytest.warns(WeightingWarning, match="those of 'q' are cut short"):
+        write(frame, tmp_path / f"out{suffix}")
+    result = read(tmp_path / f"out{suffix}")
+    assert (result.attrs["variable_labels"], result["q"][0]) == ({"q": "é" * description}, "é" * label)
+
+
+@pytest.mark.parametrize("suffix", READERS)
+def test_a_frame_that_was_changed_keeps_the_labels_that_still_fit(source, tmp_path, suffix):
+    frame = read(source).iloc[::-1].assign(age=["x", "y", "z"])
+    write(frame.assign(sex=frame["sex"].astype(object)), tmp_path / f"out{suffix}")
+    codes, meta = READERS[suffix](tmp_path / f"out{suffix}")
+    assert codes["sex"].fillna(0).tolist() == [1, 0, 2]
+    assert (list(meta.variable_value_labels), meta.column_names_to_labels["sex"]) == (["sex"], "Sex at birth")

@@ -40,9 +40,9 @@ def test_levels_that_look_like_numbers_are_kept_as_written(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "cause"),
     [
-        ("m.csv", "variable,level,share\nsex,F,1\n", "lacks the column 'value'"),
+        ("m.csv", "variable,level,size\nsex,F,1\n", "variable, level and value"),
         ("m.csv", HEADER + "sex,F,1\nsex,M,\n", "'M'.* has no value"),
-        ("m.csv", HEADER + "sex,F,1\n,M,1\n", "'M'.* has no variable"),
+        ("m.csv", HEADER + ",M,1\nsex,F,1\n", "'M'.* has no variable"),
         ("m.csv", HEADER + "sex,F,1\nsex,M,1+1\n", "'1\\+1' has a value that is not a number"),
         ("m.csv", HEADER + "sex,F,1\nsex,M,NA\n", "'M'.* no finite value"),
         ("m.csv", HEADER + "sex,F,1\nsex,F,2\n", "repeats a level"),

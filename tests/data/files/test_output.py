@@ -2,15 +2,17 @@ import decimal
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from balweights.data.files import SUFFIXES, check_output, read, write, write_with
-from balweights.errors import InputError
+from balweights.errors import InputError, WeightingWarning
 
 PEOPLE = pd.DataFrame(
     {
@@ -117,6 +119,53 @@ def test_refusals_come_up_front(source, name, out, cause):
     assert list(source.parent.iterdir()) == [source]
 
 
+@pytest.mark.parametrize(
+    ("cell", "suffix", "cause"),
+    [
+        ("a\x0bb", ".xlsx", "row 2 of column 'x' has a control character"),
+        ("a" * 40_000, ".xlsx", "row 2 of column 'x' has more than 32,767 characters"),
+        ("é" * 20_000, ".sav", "row 2 of column 'x' has more than 32,767 bytes"),
+        ("a\0b", ".dta", "row 2 of column 'x' has a control character"),
+        (np.inf, ".dta", "infinite values of 'x'"),
+    ],
+    ids=range(5),
+)
+def test_what_a_format_cannot_hold_is_refused_up_front(tmp_path, cell, suffix, cause):
+    with pytest.raises(InputError, match=cause):
+        check_output(pd.DataFrame({"x": [None, cell]}), ["weight"], tmp_path / f"out{suffix}")
+
+
+def test_a_file_that_is_open_elsewhere(source, monkeypatch):
+    def locked(path, mode):
+        raise PermissionError
+
+    out = source.with_name("out.xlsx")
+    for path in (out, source.with_name("~$out.xlsx")):
+        path.write_text("old")
+    with pytest.warns(WeightingWarning, match="open in a spreadsheet"):
+        check_output(PEOPLE, ["weight"], out)
+    monkeypatch.setattr(Path, "open", locked)
+    with pytest.raises(InputError, match="locked"):
+        check_output(PEOPLE, ["weight"], out)
+
+
+def test_a_new_csv_is_safe_to_open_in_a_spreadsheet(tmp_path):
+    frame, out = pd.DataFrame({"@x": ["=1+1", "-5", "-", "+1 555 0100"], "y": [-1.5, 1, 2, 3]}), tmp_path / "out.csv"
+    with pytest.warns(WeightingWarning, match="'@x'.*guard_formulas=False"):
+        write(frame, out)
+    assert out.read_bytes() == b"'@x,y\n'=1+1,-1.5\n-5,1\n-,2\n'+1 555 0100,3\n"
+    write(frame.assign(y="é"), out, guard_formulas=False)
+    assert out.read_bytes().startswith("@x,y\n=1+1,é\n".encode("utf-8-sig"))
+    write_with(out, {}, tmp_path / "copy.csv")
+    assert (tmp_path / "copy.csv").read_bytes() == out.read_bytes()
+
+
+def test_write_takes_other_frames_and_keeps_a_named_index(tmp_path):
+    for frame in (PEOPLE.set_index("zip"), pl.from_pandas(PEOPLE)):
+        write(frame, tmp_path / "out.csv")
+        pd.testing.assert_frame_equal(read(tmp_path / "out.csv"), PEOPLE)
+
+
 def test_one_value_for_each_row(source):
     with pytest.raises(InputError, match="2 values for 3 rows"):
         write_with(source, {"weight": np.ones(2)}, source.with_name("out.csv"))
@@ -146,4 +195,5 @@ for suffix in SUFFIXES:
         (tmp_path / f"out{suffix}").write_text("old")
     run = subprocess.run([sys.executable, "-Bc", script], cwd=tmp_path, capture_output=True, text=True)
     assert run.stdout.count("Cannot write out.") == len(SUFFIXES), run.stderr
+    assert not run.stderr
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"] * len(SUFFIXES)

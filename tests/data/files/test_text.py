@@ -60,6 +60,11 @@ def test_every_spelling_gives_the_same_table(saved, spelling):
     [
         (["52%", "4.5 %", "0"], [52, 4.5, 0]),
         (["1", "NA", "NaN", "nan", ".", ""], [1, None, None, None, None, None]),
+        (["1", ".a", ".z", "#NULL!", "#N/A", "._", ".5"], [1, None, None, None, None, None, 0.5]),
+        (["Good", ".b", "#NULL!", "#1"], ["Good", None, None, "#1"]),
+        (["0x1F", "2"], ["0x1F", "2"]),
+        (["2024-01-31", "2024-02-01"], ["2024-01-31", "2024-02-01"]),
+        (['"12,5"', '"3,5"', "7"], [12.5, 3.5, 7]),
         (["NA", "NA"], ["NA", "NA"]),
         (["NA", "", "FR"], ["NA", None, "FR"]),
         (["1", "n/a ", "NA"], ["1", "n/a", "NA"]),
@@ -91,6 +96,9 @@ def test_other_columns_settle_the_decimal_mark(saved, other, expected):
         ("x;y\n1.5;1\n2,5;2\n", "1.5", "mixes decimal points and commas"),
         ("x,y\n52%,1\n0.48,2\n", "52%", "only some values are percentages"),
         ('x,y\n"1,3",1\n2,2\n', "1,3", "lists of codes"),
+        ('x,y\n"1,2",1\n"1,10",2\n', "1,2", "lists of codes"),
+        ('x,y\n"2,12",1\n"3,11",2\n', "2,12", "lists of codes"),
+        ("x;y\n1,2;1\n2,3;2\n", "1,2", "lists of codes"),
     ],
 )
 def test_an_ambiguous_column_stays_text_with_a_reason(saved, content, cell, cause):
@@ -121,11 +129,12 @@ def test_odd_headers(saved, content, expected):
         ("a,b, a\n1,2,3\n", "duplicate column names: 'a'"),
         ("a,b\n1,2\n3,4,5\n6,7\n8,9\n", "line 3: 3 fields"),
         ("a,b,c\n1,2,3\n1,2,3\n1,2,3\n4,5", "line 5: 2 fields"),
+        ("a,b,c\nR1,F,3\nR2,M,3\nR3,F,3\nR4", "line 5: 1 fields"),
+        ('a,b\n1,x\n2,"y\n', "line 3: a quotation mark"),
         ('a,b\n1,"x\n2,y\n3,z\n', "line 2: a quotation mark"),
         ('a,b\n1,"x\n2,y\n3,"z\n', "line 2: a quotation mark"),
         ("a,,c\nx,y,z\nu,v,w\n", "column names"),
         ("x\n1,5\n2,5\n", "column names"),
-        ("who,n\nA,1\nB,2\nTotal,3\n", "totals"),
         (b"PK\x03\x04\x14\x00\x81\x8d", "not text"),
     ],
 )

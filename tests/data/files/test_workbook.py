@@ -77,6 +77,16 @@ def test_text_is_never_a_formula(tmp_path):
 def test_the_size_limit_comes_before_unpacking(book, tmp_path, monkeypatch):
     book.save(tmp_path / "in.xlsx")
     monkeypatch.setenv("BALWEIGHTS_MAX_WORKBOOK_BYTES", "1000")
-    monkeypatch.delattr(openpyxl, "load_workbook")
+    monkeypatch.delattr(openpyxl.reader.excel, "ExcelReader")
     with pytest.raises(InputError, match=r"unpacks to .* BALWEIGHTS_MAX_WORKBOOK_BYTES"):
         read(tmp_path / "in.xlsx")
+
+
+def test_merged_cells_make_way_for_the_weights(book, tmp_path):
+    for cells in ("A1:H1", "E6:G6"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "in.xlsx")
+    with pytest.warns(WeightingWarning, match="E6:G6 are split .* 'w'"):
+        write_with(tmp_path / "in.xlsx", {"w": np.array([1.5, 2.5])}, tmp_path / "out.xlsx")
+    assert read(tmp_path / "out.xlsx")["w"].tolist() == [1.5, 2.5]
+    assert str(openpyxl.load_workbook(tmp_path / "out.xlsx").active.merged_cells) == "A1:H1"

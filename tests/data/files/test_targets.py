@@ -1,0 +1,99 @@
+"""Targets as people keep them."""
+
+import pandas as pd
+import pytest
+
+import balweights as bw
+from balweights.data.files import read_margins
+
+pytestmark = pytest.mark.filterwarnings("error::balweights.WeightingWarning")
+
+HEAD = ["variable", "level", "value"]
+SEX, OLD = [["F", 52], ["M", 48]], [["yes", 30], ["no", 70]]
+LIST = [["sex", *row] for row in SEX] + [["old", *row] for row in OLD]
+CELLS = [["F", "yes", 17], ["F", "no", 35], ["M", "yes", 13], ["M", "no", 35]]
+CROSSED = [["sex:old", f"{sex}:{old}", value] for sex, old, value in CELLS]
+BODY = [["F", 17, 35], ["M", 13, 35]]
+
+
+def beside(left, right):
+    return [[*one, None, *other] for one, other in zip(left, right, strict=True)]
+
+
+LISTS = {
+    "merged cells": [HEAD, LIST[0], [None, "M", 48], LIST[2], [None, "no", 70]],
+    "variables as headings": [HEAD, ["sex"], *([None, *row] for row in SEX), [], ["old"], *([None, *r] for r in OLD)],
+    "totals": [HEAD, *LIST[:2], ["sex", "Total", 100], *LIST[2:], ["Total", None, 100]],
+    "totals in any language or none": [HEAD, *LIST[:2], [None, "Jumla", 100], *LIST[2:], [None, None, 100]],
+    "other headings": [["Variable", "Category", "Target %"], *LIST],
+    "value for the level": [["Dimension", "Value", "Share"], *LIST],
+    "sample beside population": [["Factor", "Level", "Sample %", "Population %"], *([*r[:2], 50, r[2]] for r in LIST)],
+    "a title and a note": [["Census 2021"], [], HEAD, *LIST, [], ["Source: census"]],
+    "lists side by side": beside([HEAD, *LIST[:2]], [HEAD, *LIST[2:]]),
+    "blocks side by side": beside([["sex", "%"], *SEX], [["old", "%"], *OLD]),
+    "blocks that touch": [[*a, *b] for a, b in zip([["sex", "%"], *SEX], [["old", "%"], *OLD], strict=True)],
+    "blocks of two lengths": beside([["sex", "%"], *SEX, ["Total", 100]], [["old", "%"], *OLD, []]),
+    "blocks below each other": [["Targets"], [], ["sex", "Percent"], *SEX, [], ["old", "Percent"], *OLD],
+    "blocks with no gap": [["sex", "%"], *SEX, ["old", "%"], *OLD],
+    "blocks under their names": [["sex"], *SEX, [], ["old"], ["Category", "%"], *OLD],
+}
+TWO_WAY = {
+    "corner": [["sex \\ old", "yes", "no"], *BODY],
+    "title": [["sex by old"], [None, "yes", "no"], *BODY],
+    "name above": [[None, "old"], ["sex", "yes", "no"], *BODY],
+    "name beside": [["old", "yes", "no"], ["sex"], *BODY],
+    "totals": [["sex/old", "yes", "no", "Total"], *([*row, sum(row[1:])] for row in BODY), ["Total", 30, 70, 100]],
+    "a row for each cell": [["sex", "old", "Percent"], CELLS[0], [None, *CELLS[1][1:]], *CELLS[2:]],
+}
+
+
+def found(path, *data):
+    return read_margins(path, *data).to_numpy().tolist()
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+@pytest.mark.parametrize("form", [*LISTS, *(f"two-way, {name}" for name in TWO_WAY)])
+def test_arrangements(saved_rows, form, suffix):
+    rows, expected = (LISTS[form], LIST) if form in LISTS else (TWO_WAY[form.removeprefix("two-way, ")], CROSSED)
+    assert found(saved_rows(rows, suffix)) == expected
+
+
+def test_a_sheet_for_each_variable(saved_rows):
+    assert found(saved_rows({"a": [HEAD, *LIST[:2]], "b": [HEAD, *LIST[2:]]})) == LIST
+    assert found(saved_rows({"sex": [["Level", "Share"], *SEX], "x": [["old", "%"], *OLD]})) == LIST
+    with pytest.warns(bw.WeightingWarning, match="'Notes', '2011'"):
+        assert found(saved_rows({"Notes": [["By Ann"]], "2021": [HEAD, *LIST], "2011": [HEAD, *LIST[:2]]})) == LIST
+
+
+def test_the_data_names_what_a_two_way_table_does_not(saved_rows):
+    path, data = saved_rows([["sex", "yes", "no"], *BODY]), pd.DataFrame({"sex": ["F", "M"], "old": ["no", "yes"]})
+    with pytest.warns(bw.WeightingWarning, match="levels of 'old'"):
+        assert found(path, data) == CROSSED
+    with pytest.raises(bw.InputError, match="name both variables"):
+        found(path, data.assign(voted=data["old"]))
+
+
+def test_a_level_may_be_called_all(saved_rows):
+    rows = [["seen", "Some", 30], ["seen", "None", 20], ["seen", "All", 50], ["x", "a", 0], ["x", "b", 100]]
+    assert found(saved_rows([HEAD, *rows])) == rows
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ([HEAD, LIST[0], ["sex", "M", 39], ["sex", "Total", 100]], "is a total, but not"),
+        ([["sex:old", "yes", "no"], ["F", 30, 70], ["M", 25, 75]], "100% within each level of 'sex'"),
+        ([["sex:old", "yes", "no"], ["F", 30, None], ["M", 35, 35]], "'F:no', '' has no value"),
+        ([["Variable", "Level", "Target 2023", "Target 2024"], ["sex", "F", 1, 2]], "any of 'Target 2023'"),
+        ([["sex", "%"], *SEX, [], ["old", "then", "now"], ["yes", 1, 2]], "no form"),
+        ([HEAD, ["sex", "F", 0, 52], ["sex", "M", 0, 48]], "more fields than its heading"),
+    ],
+)
+def test_refusals(saved_rows, rows, cause):
+    with pytest.raises(bw.InputError, match=cause):
+        read_margins(saved_rows(rows, ".csv"))
+
+
+def test_a_study_takes_the_file(saved_rows, people):
+    fit = bw.weigh(bw.population(people, margins=saved_rows([["sex", "%"], *SEX])), bw.Raking())
+    assert fit.weights[people["sex"] == "F"].sum() == pytest.approx(0.52 * len(people))
