@@ -4,6 +4,7 @@
 the work, with `sources` for the data, `steps` for the studies and schemes, and `outputs` for the files.
 """
 
+import errno
 import os
 import sys
 from collections.abc import Sequence
@@ -39,6 +40,9 @@ def _run(arguments: list[str]) -> int:
     except MemoryError:
         terminal.say("Out of memory. Use fewer terms or replicates, or a Parquet folder as DATA.", "Error")
     except Exception as error:
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            terminal.say("The disk is full, so the results cannot be written.", "Error")
+            return STATUSES[InputError]
         if os.environ.get("BALWEIGHTS_TRACEBACK"):
             raise
         advice = "This is a fault in balweights. Set BALWEIGHTS_TRACEBACK=1 to see where."

@@ -29,6 +29,8 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())  # Some file systems report a full disk only now.
         temporary.replace(target)
+    except InputError as error:  # The block knows the file only by its temporary name.
+        raise InputError(str(error).replace(str(temporary), str(path))) from error.__cause__
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. Check that the folder exists, "

@@ -160,7 +160,7 @@ def _lists_choices(text: Text, comma_separated: bool) -> bool:
     pairs = [cell for cell in cells if len(cell) == 2]
     if comma_separated and max(map(max, cells)) < 10:
         return True
-    if any(first == second or second == 0 for first, second in pairs):
+    if any(first == second or 0 in (first, second) for first, second in pairs):
         return False
     seconds = {second for _, second in pairs}
     if 10 in seconds and min(seconds) < 10:  # No program writes decimals as both 1,2 and 1,10.

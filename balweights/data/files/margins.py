@@ -143,11 +143,18 @@ def _is_whole(total: Any) -> Any:
     return np.isclose(total, 1, rtol=_ROUNDING) | np.isclose(total, 100, rtol=_ROUNDING)
 
 
+def _names_total(level: str) -> bool:
+    return not level or targets.is_total(level)
+
+
 def _without_totals(margins: pd.DataFrame, path: Path) -> pd.DataFrame:
     """Leave out each row that is the sum of its variable's others, by its label or by being 100%."""
+    *others, last = margins["value"]
+    if margins["variable"].nunique() > 1 and np.isclose(sum(others), last) and _names_total(margins["level"].iloc[-1]):
+        margins = margins[:-1]  # The sum of the whole column.
     by_variable, value = margins.groupby("variable")["value"], margins["value"]
     total, count = by_variable.transform("sum"), by_variable.transform("size")
-    named = margins["level"].map(targets.is_total) | (margins["level"] == "")
+    named = margins["level"].map(_names_total)
     # A level may be called All, and half the people may be in it. Then the shares are complete only with it.
     suspect = (named | _is_whole(value)) & (count > 2) & (_is_whole(value) | ~_is_whole(total))
     suspect &= named | ~margins.duplicated("variable", keep="last")

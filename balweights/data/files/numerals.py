@@ -19,7 +19,7 @@ def _pattern(mark: str) -> str:
     between = f"[{_SPACES}{_OTHER_MARK[mark]}]"
     grouped = rf"[1-9]\d{{0,2}}(?:{between}\d{{3}})+|[1-9]\d?(?:{between}\d\d)+{between}\d{{3}}"
     digits = rf"(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
-    return rf"^[+−-]?(?:{digits}|[Ii]nf)[{_SPACES}]?%?$"
+    return rf"^[+−-]?(?:{digits}|(?i:inf(?:inity)?))[{_SPACES}]?%?$"
 
 
 _NUMBER_BY = {mark: re.compile(_pattern(mark), re.ASCII) for mark in ".,"}

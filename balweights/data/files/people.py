@@ -39,7 +39,9 @@ _LABEL = re.compile(rf"(\S+ )?({TOTALS}|{_AVERAGES})( \w+)?\W*(\(.*\))?", re.IGN
 # These are labels only where no word belongs, since Max is also a name.
 _SHORT_LABEL = re.compile(r"(n|count|min(imum)?|max(imum)?|s\.?d|std\b.*|stdev|standard d.*|media)[:.]?", re.IGNORECASE)
 _NOTE = re.compile(r"^[*#©†]|^(?!other)\D[^:：]*(:(\s|$)|：)", re.IGNORECASE)
-_NO_VALUE = MISSING_MARKS - {"none"}
+# A formula down a column, in a workbook that was saved without its results.
+_AGGREGATE = re.compile(r"=[A-Z.]+\((\d+,)?\$?([A-Z]+)\$?\d+:\$?\2\$?\d+\)")
+_NO_VALUE = MISSING_MARKS - {"none", "-"}
 
 
 def _value(cell: str | None) -> str | None:
@@ -195,6 +197,8 @@ def _is_total(row: Row, matches: list[Match], people: int) -> bool:
         return True
     if row.answers:
         return False
+    if not row.numbers and any(map(_AGGREGATE.fullmatch, row.misfits)):
+        return True
     if row.labelled and (row.opens_with_misfit or row.after_blank or (row.gaps and row.has_long_number and many)):
         return True  # Only its label speaks for a median, or for the total of a part.
     if Match.NONE in matches or not matches:

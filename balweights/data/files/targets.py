@@ -123,10 +123,12 @@ def _lists(rows: Rows, where: str) -> Iterator[Target]:
             own, level, value = (row[place] for place in places)
             if not (own or level or value) or (own, level) == (names[places[0]], names[places[1]]):
                 continue
-            if not is_total(own):
-                variable = own or variable  # A merged cell has its text in its first row only.
+            if is_total(own) and variable and (not level or is_total(level)):
+                yield Target(variable, own, value)
+                continue
+            variable = own or variable  # A merged cell has its text in its first row only.
             if level or value:
-                yield Target(variable, level or own * is_total(own), value)
+                yield Target(variable, level, value)
 
 
 def _blocks(rows: Rows, title: str) -> Iterator[Block]:

@@ -23,6 +23,7 @@ FEET = {
     "a total in any language": lambda p: [[None, "Jumla", p.age.sum(), None]],
     "means with no label": lambda p: [[None, None, p.age.mean(), p.y.mean()]],
     "rounded means": lambda p: [["Wastani", None, round(p.age.mean()), round(p.y.mean(), 1)]],
+    "formulas that never ran": lambda p: [[None, None, "=SUM(C2:C61)", "=AVERAGE(D2:D61)"]],
     "a median": lambda p: [["Median", None, p.age.median(), p.y.median()]],
     "a block": lambda p: [
         [],
@@ -40,6 +41,7 @@ QUESTIONS = ["Response ID", "Your sex?", "Your age,\nin years?", "How satisfied?
 HEADS = {
     "units": [[None, None, "years", "1-5"]],
     "one unit": [[None, None, "(years)", None]],
+    "dashes": [["-", None, "-", "-"]],
     "questions": [QUESTIONS],
     "qualtrics": [QUESTIONS, [f'{{"ImportId":"QID{at}"}}' for at in range(4)]],
     "surveymonkey": [[None, "Response", "Open-Ended Response", "Response"]],

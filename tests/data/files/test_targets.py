@@ -25,6 +25,7 @@ LISTS = {
     "variables as headings": [HEAD, ["sex"], *([None, *row] for row in SEX), [], ["old"], *([None, *r] for r in OLD)],
     "totals": [HEAD, *LIST[:2], ["sex", "Total", 100], *LIST[2:], ["Total", None, 100]],
     "totals in any language or none": [HEAD, *LIST[:2], [None, "Jumla", 100], *LIST[2:], [None, None, 100]],
+    "a sum of everything": [HEAD, *LIST, ["Total", None, 200]],
     "other headings": [["Variable", "Category", "Target %"], *LIST],
     "value for the level": [["Dimension", "Value", "Share"], *LIST],
     "sample beside population": [["Factor", "Level", "Sample %", "Population %"], *([*r[:2], 50, r[2]] for r in LIST)],
