@@ -172,6 +172,11 @@ def _lists_choices(text: Text, comma_separated: bool) -> bool:
     return len(seconds) > 1 and ascending and recurring
 
 
+def as_written(cell: Any) -> str:
+    """One cell of a sheet as text."""
+    return "" if cell is None else numerals.spell_one(cell) if isinstance(cell, float) else str(cell)
+
+
 def as_text(column: pd.Series, mark: str = ".") -> Text:
     """Any column as text, with its missing values still missing. Floats get the decimal `mark`."""
     if pd.api.types.is_float_dtype(column.dtype):

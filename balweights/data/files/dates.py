@@ -41,7 +41,10 @@ _CLOCKS = {
         Clock("duration", "TIME|HHMM|TOD|TIMEAMPM|(IS|E|B)8601TM", _SECOND),
     ),
 }
-_DURATION_FORMATS = {"SPSS": "TIME11", "Stata": "%tcHH:MM:SS"}
+_FORMATS = {
+    "SPSS": {"date": "DATE11", "moment": "DATETIME20", "duration": "TIME11"},
+    "Stata": {"date": "%td", "moment": "%tc", "duration": "%tcHH:MM:SS"},
+}
 
 
 def clock_of(program: str, display_format: str | None) -> Clock | None:
@@ -63,7 +66,9 @@ def decode(numbers: pd.Series, program: str, clock: Clock) -> tuple[pd.Series, n
     return durations, wild
 
 
-def encode(durations: pd.Series, program: str) -> tuple[pd.Series, str]:
-    """Durations as the program's numbers, and their display format."""
-    (clock,) = (clock for clock in _CLOCKS[program] if clock.kind == "duration")
-    return durations.dt.total_seconds() * (_SECOND / clock.microseconds), _DURATION_FORMATS[program]
+def encode(times: pd.Series, program: str, kind: str) -> tuple[pd.Series, str]:
+    """Dates, moments or durations as the program's numbers, and their display format."""
+    (clock,) = (clock for clock in _CLOCKS[program] if clock.kind == kind)
+    elapsed = times.dt.as_unit("us").to_numpy()
+    elapsed = elapsed if kind == "duration" else elapsed - np.datetime64(_ORIGINS[program], "us")
+    return pd.Series(elapsed / np.timedelta64(clock.microseconds, "us")), _FORMATS[program][kind]

@@ -114,9 +114,9 @@ def _occupied(columns: list[Text]) -> np.ndarray:
 
 def _interpret(grid: Grid, text: dict[str, Text], places: dict[str, int], rows: np.ndarray) -> Interpreted:
     typed = {}
-    for name, place in places.items() if grid.values else ():
-        if grid.values and (column := _typed([grid.values[place][row] for row in rows.tolist()])) is not None:
-            typed[name] = column
+    if grid.values is not None:
+        stored = {name: _typed([grid.values[place][row] for row in rows.tolist()]) for name, place in places.items()}
+        typed = {name: column for name, column in stored.items() if column is not None}
     rest = {name: column for name, column in text.items() if name not in typed}
     found = interpret(rest, grid.path, comma_separated=grid.comma_separated)
     found.values = {name: typed[name] if name in typed else found.values[name] for name in places}

@@ -14,12 +14,11 @@ import pyarrow.compute as pc
 
 from balweights.data import values
 from balweights.data.files import targets
-from balweights.data.files.cells import MISSING_NUMBERS, as_text, interpret
+from balweights.data.files.cells import MISSING_NUMBERS, as_text, as_written, interpret
 from balweights.data.files.encoding import decode
 from balweights.data.files.formats import FAMILY, PathLike, opened, reader
 from balweights.data.files.numerals import NUMBER, is_number
 from balweights.data.files.readers import sheets, text
-from balweights.data.files.readers.workbook import as_written
 from balweights.data.files.table import Source
 from balweights.data.files.targets import Rows, Target
 from balweights.errors import InputError, listing, warn

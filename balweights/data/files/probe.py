@@ -5,10 +5,11 @@ import os
 import signal
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 
 
 def crashes(call: Callable[[], object]) -> bool:
-    """Whether `call` kills its process or hangs. False where no child can be forked, as on Windows."""
+    """Whether `call` kills its process, panics or hangs. False where no child can be forked, as on Windows."""
     if not hasattr(os, "fork"):
         return False
     import resource
@@ -23,7 +24,10 @@ def crashes(call: Callable[[], object]) -> bool:
                     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
                     signal.signal(signal.SIGALRM, signal.SIG_DFL)
                     signal.alarm(60)
-                    call()
+                    with suppress(Exception):
+                        call()
+                except BaseException:  # Such as a panic in Rust.
+                    os.kill(os.getpid(), signal.SIGKILL)
                 finally:
                     os._exit(0)
         return os.WIFSIGNALED(os.waitpid(child, 0)[1])

@@ -52,6 +52,12 @@ class Table:
         bare.attrs = {}
         return dict(bare.items())
 
+    def around(self, place: int) -> tuple[list[Any], list[Any]]:
+        """The cells above and below the people in one column. A column that is being added has blanks."""
+        known = place < self.frame.shape[1]
+        above, below = ([row[place] if known else None for row in rows] for rows in (self.above, self.below))
+        return above, below
+
 
 def column_names(header: Iterable[object], where: object) -> list[str]:
     """Strip the names, number the blank ones, and refuse duplicates."""

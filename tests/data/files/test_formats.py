@@ -111,7 +111,7 @@ def test_a_duration_of_over_a_day(tmp_path, suffix):
     for out in (source, tmp_path / "out.sav", tmp_path / "out.dta", tmp_path / "out.xlsx"):
         if out != source:
             write_with(source, {}, out)
-        assert read(out).astype(object).equals(TIMES.astype(object).assign(k=read(out)["k"].astype(object)))
+        assert read(out).to_numpy().tolist() == TIMES.to_numpy().tolist()
     write_with(source, {}, tmp_path / "out.csv")
     assert read(tmp_path / "out.csv")["took"].tolist()[:2] == ["25:00:00", "00:10:00"]
 

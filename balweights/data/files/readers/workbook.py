@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from balweights.data.files import layout
+from balweights.data.files.cells import as_written
 from balweights.data.files.grid import Grid, tabulate
-from balweights.data.files.numerals import spell_one
 from balweights.data.files.readers import sheets
 from balweights.data.files.table import Source, Table
 from balweights.errors import InputError, listing, warn
@@ -58,10 +58,6 @@ def load(source: Source) -> Table:
         rows=lines[found.rows].tolist(),
         places={name: place + 1 for name, place in found.places.items()},
     )
-
-
-def as_written(cell: Any) -> str:
-    return "" if cell is None else spell_one(cell) if isinstance(cell, float) else str(cell)
 
 
 def _padded(rows: list[list[Any]]) -> list[list[Any]]:

@@ -74,7 +74,7 @@ def check(table: Table, names: list[str], path: Path) -> None:
             f"{'bytes' if limits.in_bytes else 'characters'}, so those of {listing(cut)} are cut short in {path}."
         )
     for name, variable in variables.items() if program == "Stata" else ():
-        if (pd.to_numeric(variable.codes, errors="coerce").abs() > _LARGEST_IN_STATA).any() and not variable.is_text:
+        if variable.codes.dtype.kind == "f" and (variable.codes.abs() > _LARGEST_IN_STATA).any():
             raise InputError(f"Cannot write {path}: Stata cannot hold the infinite values of {name!r}. Empty them.")
         if lost := _beyond_stata_labels(variable):
             warn(f"Stata cannot label the codes {listing(lost)} of {name!r}. They are written unlabelled.")
@@ -94,9 +94,9 @@ def save(table: Table, columns: Columns, path: Path) -> None:
         return {name: getattr(v, attribute) for name, v in variables.items() if getattr(v, attribute)}
 
     frame = pd.DataFrame({name: variable.codes for name, variable in variables.items()})
-    meta = table.meta if isinstance(table, LabelledTable) else None
+    file_label = table.meta.file_label if isinstance(table, LabelledTable) else None
     options: dict[str, Any] = {
-        "file_label": limits.cut(meta.file_label or "", limits.file_label) if meta else "",
+        "file_label": limits.cut(file_label or "", limits.file_label),
         "column_labels": by_name("description"),
         "variable_value_labels": by_name("labels"),
         "variable_format": by_name("display_format"),
@@ -107,7 +107,8 @@ def save(table: Table, columns: Columns, path: Path) -> None:
         pyreadstat.write_dta(frame, path, version=version, missing_user_values=by_name("missing"), **options)
     else:
         options["compress" if path.suffix.lower() == ".zsav" else "row_compress"] = True
-        options["note"] = meta.notes if isinstance(table, LabelledTable) and table.program == program and meta else None
+        if isinstance(table, LabelledTable) and table.program == program:
+            options["note"] = table.meta.notes or None
         options["variable_measure"], options["variable_display_width"] = by_name("measure"), by_name("display_width")
         pyreadstat.write_sav(frame, path, missing_ranges=by_name("missing"), **options)
     # pyreadstat does not notice every failed write.

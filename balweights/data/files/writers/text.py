@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from balweights.data.files.cells import Text, as_text
+from balweights.data.files.cells import Text, as_text, as_written
 from balweights.data.files.encoding import Encoding
-from balweights.data.files.numerals import any_of, characters, is_number, spell_one
+from balweights.data.files.numerals import any_of, characters, is_number
 from balweights.data.files.readers.text import Dialect, TextTable
 from balweights.data.files.table import Columns, Table
 from balweights.display import steps
@@ -37,8 +37,7 @@ def save(table: Table, columns: Columns, path: Path, *, guard_formulas: bool = F
         dialect, header = Dialect("\t" if path.suffix.lower() == ".tsv" else ","), {}
         cells = {name: as_text(column) for name, column in table.columns().items()}
     cells = cells | {name: as_text(pd.Series(values), dialect.decimal) for name, values in columns.items()}
-    top = [[header.get(name, name) for name in cells], *table.above]
-    whole = {name: _framed(column, place, top, table.below) for place, (name, column) in enumerate(cells.items())}
+    whole = {name: _framed(header.get(name, name), cells[name], *table.around(at)) for at, name in enumerate(cells)}
     if not isinstance(table, TextTable):
         whole = _guarded(whole) if guard_formulas else whole
         if not all(characters(column).isascii() for column in whole.values()):
@@ -56,18 +55,10 @@ def _dialect_for(table: TextTable, suffix: str) -> Dialect:
     return dialect
 
 
-def _framed(column: Text, place: int, above: list[list[Any]], below: list[list[Any]]) -> Text:
-    """The people's cells between this column's cells of the other rows."""
-
-    def cells(rows: list[list[Any]]) -> Text:
-        found = (row[place] if place < len(row) else None for row in rows)
-        return pa.array([c and str(c) if isinstance(c, str | None) else _spelled(c) for c in found], pa.string())
-
-    return pa.concat_arrays([cells(above), column, cells(below)] if below else [cells(above), column])
-
-
-def _spelled(cell: Any) -> str:
-    return spell_one(cell) if isinstance(cell, float) else str(cell)
+def _framed(name: str, people: Text, above: list[Any], below: list[Any]) -> Text:
+    """A whole column, from its name down."""
+    top, foot = (pa.array(list(map(as_written, cells)), pa.string()) for cells in ([name, *above], below))
+    return pa.concat_arrays([top, people, foot])
 
 
 def _guarded(columns: dict[str, Text]) -> dict[str, Text]:

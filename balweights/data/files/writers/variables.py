@@ -4,6 +4,7 @@ import string
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from balweights.data import values
@@ -43,11 +44,11 @@ def storable(column: pd.Series, program: str) -> Variable:
     column = column.infer_objects()
     if column.dtype.kind in "bf" or (column.dtype.kind in "iu" and not (column.abs() >= LARGEST_EXACT).any()):
         return Variable(column.astype(float))
-    if column.dtype.kind == "m":
-        numbers, display_format = dates.encode(column, program)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "mM":
+        days = column.dtype.kind == "M" and column.dropna().dt.normalize().equals(column.dropna())
+        kind = "duration" if column.dtype.kind == "m" else "date" if days else "moment"
+        numbers, display_format = dates.encode(column, program, kind)
         return Variable(numbers, display_format=display_format)
-    if pd.api.types.is_datetime64_dtype(column):
-        return Variable(column.dt.as_unit("us"))
     if pd.api.types.infer_dtype(column) in ("date", "time"):
         return Variable(column)
     return Variable(as_text(column).fill_null("").to_pandas(), is_text=True)
@@ -65,7 +66,7 @@ def _coded(column: pd.Series, labels: Labels, program: str) -> Variable:
     elif isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     variable = storable(column, program)
-    if variable.is_text or variable.codes.dtype.kind == "f":
+    if variable.is_text or (variable.codes.dtype.kind == "f" and not variable.display_format):
         variable.labels = {code: text for code, text in labels.items() if isinstance(code, str) == variable.is_text}
     return variable
 
@@ -86,9 +87,8 @@ def _stored(table: LabelledTable, name: str, column: pd.Series, program: str) ->
         variable.measure = meta.variable_measure.get(name, "")
         variable.display_width = meta.variable_display_width.get(name, 0)
         return variable
-    if not variable.is_text and (clock := dates.clock_of(table.program, display_format)):
-        days = clock.kind == "date" and column.dtype.kind == "M"
-        return replace(storable(column.dt.date if days else column, program), description=variable.description)
+    if not variable.is_text and dates.clock_of(table.program, display_format):
+        return replace(storable(column, program), description=variable.description)
     return _to_stata(variable, column.isna()) if program == "Stata" else _to_spss(variable)
 
 

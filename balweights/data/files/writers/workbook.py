@@ -64,9 +64,7 @@ def _clear_away(error: OSError) -> None:
 def _fill(sheet: Any, table: Table, columns: Columns) -> None:
     every = table.columns() | dict(columns)
     for place, (name, column) in steps(enumerate(every.items()), len(every)):
-        above, below = (
-            [row[place] if place < len(row) else None for row in rows] for rows in (table.above, table.below)
-        )
+        above, below = table.around(place)
         for row, value in enumerate([name, *above, *column.tolist(), *below], 1):
             _put(sheet.cell(row, place + 1), value)
 
