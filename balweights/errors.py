@@ -4,7 +4,9 @@ import math
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 
 
@@ -49,8 +51,24 @@ class WeightingWarning(UserWarning):
     """The result is right for what was asked, but deserves a second look."""
 
 
+_RECORDS: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+
+
+@contextmanager
+def recorded() -> Iterator[list[str]]:
+    """A list that gains each warning given inside the block, even one that the user's filters hide."""
+    messages: list[str] = []
+    token = _RECORDS.set((*_RECORDS.get(), messages))
+    try:
+        yield messages
+    finally:
+        _RECORDS.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `WeightingWarning` that points at the caller's line, outside this package."""
+    for messages in _RECORDS.get():
+        messages.append(message)
     package = os.path.dirname(__file__) + os.sep
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

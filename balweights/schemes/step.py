@@ -43,17 +43,20 @@ class Step(Stored):
     solver: Solver
     found: list[Solution] | None = None
     records: list[Record] | None = None
+    warnings: tuple[str, ...] = ()  # those given while it was tuned and solved
     replicates: dict[Any, Any] = field(default_factory=dict)  # those that estimates have asked for by name
     said: set[str] = field(default_factory=set)  # the warnings that its estimates have given, as each is given once
 
     def _record(self) -> Record:
         solutions = self.records or [solution.record() for solution in self.solutions]
         solver = self.solver.name, self.solver.options
-        return {"study": self.study, "scheme": self.scheme, "solver": solver, "solutions": solutions}
+        asked = {"study": self.study, "scheme": self.scheme, "solver": solver}
+        return asked | {"solutions": solutions, "warnings": self.warnings}
 
     @classmethod
     def _restored(cls, record: Record) -> "Step":
-        return cls(record["study"], record["scheme"], Solver(*record["solver"]), records=record["solutions"])
+        asked = record["study"], record["scheme"], Solver(*record["solver"])
+        return cls(*asked, records=record["solutions"], warnings=record.get("warnings", ()))
 
     @classmethod
     def solved(cls, study: Study, scheme: Scheme, solver: Solver, starts: list[Any] | None = None) -> "Step":

@@ -12,10 +12,11 @@ from balweights.errors import InputError, listing
 from balweights.studies.group import Role
 from balweights.studies.sample import Common, Partitioned, Sample
 from balweights.studies.source import is_dask
-from balweights.studies.study import Study, needs_memory
+from balweights.studies.study import Study, keeping_warnings, needs_memory
 from balweights.studies.targets import Target
 
 
+@keeping_warnings
 def nonresponse(
     data: Any, formula: Any, *, responded: Any = None, observed: Any = None, **common: Unpack[Common]
 ) -> Study:

@@ -20,10 +20,11 @@ from balweights.studies.group import Role
 from balweights.studies.reference import to_reference
 from balweights.studies.sample import Common, Partitioned, Sample
 from balweights.studies.source import is_dask
-from balweights.studies.study import Study, needs_memory
+from balweights.studies.study import Study, keeping_warnings, needs_memory
 from balweights.studies.targets import Figures
 
 
+@keeping_warnings
 def population(
     data: Any,
     formula: Any = None,

@@ -25,6 +25,7 @@ def record(study: Any) -> Record:
             (role.name, role.part, kinds[type(role.target)], asdict(role.target), sorted(role.unseen))
             for role in study.roles
         ],
+        "warnings": study.warnings,
         "columns": [tuple(column) for column in study.layout.columns()],
         "terms": [vars(part) for part in study.section.parts],
     }
@@ -42,6 +43,7 @@ def fields(record: Record) -> dict[str, Any]:
             Role(name, part, TARGETS[kind](**target), frozenset(unseen))
             for name, part, kind, target, unseen in record["roles"]
         ),
+        "warnings": record.get("warnings", ()),
         "section": Section(Layout.listing([Column(*column) for column in record["columns"]]), parts),
     }
     if "counts" in record:

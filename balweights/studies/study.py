@@ -1,9 +1,9 @@
 """The study: a sample's rows, their terms, and the target that weights should reach."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
-from typing import Any, Protocol
+from functools import cached_property, reduce, wraps
+from typing import Any, ParamSpec, Protocol
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from balweights.data.sections import Section, Terms
 from balweights.data.stacking import stack
 from balweights.data.terms import Layout
 from balweights.display import Displayed
-from balweights.errors import InputError
+from balweights.errors import InputError, recorded
 from balweights.stored import Record, Stored
 from balweights.studies import records
 from balweights.studies.group import Group, Role
@@ -26,6 +26,8 @@ from balweights.studies.sampling import Sampling
 from balweights.studies.source import Source
 from balweights.studies.sums import Sums
 from balweights.studies.targets import Target
+
+Arguments = ParamSpec("Arguments")
 
 
 def needs_memory(what: str) -> InputError:
@@ -74,6 +76,7 @@ class Study(Displayed, Stored):
     source: Source | None = None
     copies: np.ndarray | None = None  # in a replicate, how many times each unit counts
     origin: "Study | None" = None  # in a replicate, the study of the full sample
+    warnings: tuple[str, ...] = ()  # those given while it was made
     _cache: dict[Any, Any] = field(default_factory=dict)
     _formulas: dict[Any, Section] = field(default_factory=dict)
 
@@ -243,6 +246,18 @@ class Study(Displayed, Stored):
 
     def target_weights(self) -> np.ndarray:
         return target_weights(self.base, self.part, self.roles, self.kept)
+
+
+def keeping_warnings(make: Callable[Arguments, Study]) -> Callable[Arguments, Study]:
+    """The function, with the warnings that it gives kept on its study for the report."""
+
+    @wraps(make)
+    def made(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Study:
+        with recorded() as messages:
+            study = make(*args, **kwargs)
+        return replace(study, warnings=tuple(messages)) if messages else study
+
+    return made
 
 
 def target_weights(base: np.ndarray, part: np.ndarray, roles: tuple[Role, ...], kept: tuple[int, ...]) -> np.ndarray:

@@ -10,12 +10,13 @@ from balweights.errors import InputError, choose, listing
 from balweights.studies.group import Role
 from balweights.studies.sample import Common, Partitioned, Sample
 from balweights.studies.source import is_dask
-from balweights.studies.study import Study
+from balweights.studies.study import Study, keeping_warnings
 from balweights.studies.targets import Overlap, Target
 
 MOST_ARMS = 50
 
 
+@keeping_warnings
 def treatment(
     data: Any, formula: Any, *, treated: Any, estimand: str = "ATT", focal: Any = None, **common: Unpack[Common]
 ) -> Study:

@@ -15,7 +15,7 @@ from balweights.diagnostics import coefficients, tables
 from balweights.diagnostics.multipliers import Multipliers
 from balweights.diagnostics.spread import Spread, cv
 from balweights.display import Displayed
-from balweights.errors import warn
+from balweights.errors import recorded, warn
 from balweights.inference.estimate import Estimate
 from balweights.inference.estimators import Estimators
 from balweights.inference.partitioned import weight_functions
@@ -49,10 +49,11 @@ def weigh(
         SolverError: If the solver finds no weights that pass the certificate.
     """
     chosen = Solver.named(solver, solver_options)
-    step = Step.solved(study, checked(study, scheme).settle(study, chosen), chosen)
-    step.scheme.review(step.solutions)
+    with recorded() as messages:
+        step = Step.solved(study, checked(study, scheme).settle(study, chosen), chosen)
+        step.scheme.review(step.solutions)
     # Replicates refit the scheme later, when variables that the user's functions refer to may have changed.
-    return Fit(replace(step, scheme=deepcopy(step.scheme)))._warned()
+    return Fit(replace(step, scheme=deepcopy(step.scheme), warnings=tuple(messages)))._warned()
 
 
 class Fit(Estimators, Displayed, Stored):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from balweights.errors import InfeasibleError, SolverError, warn
+from balweights.errors import InfeasibleError, SolverError, recorded, warn
 from balweights.inference import headline
 from balweights.schemes.step import Step
 from balweights.solvers.choice import Solver
@@ -39,6 +39,13 @@ class Trace:
         study, scheme, solver = self.axis.study, self.axis.scheme_at(value), replace(self.solver, explain=explain)
         step = Step.solved(study, scheme, solver, self.axis.starts(value, self.feasible))
         return Fit(replace(step, solver=self.solver))
+
+    def reviewed(self, value: float) -> Fit:
+        """The fit as `weigh` gives it: with its warnings."""
+        with recorded() as messages:
+            step = self.fit(value)._step
+            step.scheme.review(step.solutions)
+        return Fit(replace(step, warnings=tuple(messages)))._warned()
 
     def tried(self, value: float) -> Fit | None:
         try:

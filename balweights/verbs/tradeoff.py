@@ -197,9 +197,7 @@ class Curve(Displayed, Stored):
             value: The value of whatever the curve moves.
             best: `"rmse"` for the row with the least `worst_rmse`.
         """
-        fit = self._trace.fit(self._chosen(delta=delta, ess=ess, cap=cap, value=value, best=best))
-        fit.scheme.review(fit._step.solutions)
-        return fit._warned()
+        return self._trace.reviewed(self._chosen(delta=delta, ess=ess, cap=cap, value=value, best=best))
 
     def _chosen(self, **ways: Any) -> float:
         axis, given = self._axis, {name: value for name, value in ways.items() if value is not None}
