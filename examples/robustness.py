@@ -1,111 +1,149 @@
-"""Newton's method against Clarabel on random problems: python examples/robustness.py [count]
+"""Ugly problems, judged with no code of the package's: python -m examples.robustness [count]
 
-Half the problems are feasible by construction and half are not, many of them close to the edge.
+Weights must meet the constraints, worked out again in extended precision, and be as near the base weights as the
+best that are known. A refusal must have the least δ and the least cap that HiGHS finds on all the rows.
 """
 
 import sys
-from collections import Counter
-from dataclasses import dataclass
+import time
+import warnings
 from typing import Any
 
 import joblib
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.optimize import linprog
+from scipy.special import xlogy
 
 import balweights as bw
+from examples.ugly_problems import GROWTH, OUTSIDE, TARGETS, Problem, draw
 
-KINDS = (
-    bw.SBW,
-    bw.Entropy,
-    bw.GREG,
-    bw.LogitCalibration,
-    bw.EmpiricalLikelihood,
-    bw.InformationProjection,
-    bw.Calibrated,
-)
+ONE_LARGE_IN = 61
+AGREEMENT = 1e-6  # of a constraint, in its term's typical size, and of an objective
+OPEN_END = 1e-6  # Empirical likelihood has no weight of 0, so its least δ is that for ratios of at least this.
+LIMIT_AGREEMENT = 1e-3  # of the least δ or cap
 
 
-@dataclass(frozen=True)
-class Problem:
-    frame: pd.DataFrame
-    known: dict[str, Any]
-    scheme: Any
+def terms(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each term less its target, in extended precision; its standard deviation; its δ; and its typical size."""
+    frame, margin = problem.frame, problem.known.get("margins", {}).get("level", {})
+    columns = [*(frame[name] for name in problem.known["means"]), *(frame["level"] == level for level in margin)]
+    x = np.array(columns, dtype=np.longdouble)
+    targets = np.array([*problem.known["means"].values(), *margin.values()])
+    share = (frame["d"] / frame["d"].sum()).to_numpy()
+    sd = np.sqrt(np.square(x - (x @ share)[:, None]) @ share * len(frame) / (len(frame) - 1)).astype(float)
+    gaps = x - targets[:, None]
+    size = np.quantile(np.abs(gaps), 0.75, axis=1).astype(float) + 1e-8 * np.abs(targets)
+    numeric = np.arange(len(x)) < len(problem.known["means"])
+    return gaps, np.where(sd > 1e-30, sd, 1), problem.delta * numeric, np.where(numeric, size, 1)
 
-    @property
-    def study(self) -> bw.Study:
-        return bw.population(self.frame, base_weights="d", **self.known)
+
+def distance(problem: Problem, x: np.ndarray) -> float:
+    """The scheme's objective, up to a constant and a multiple."""
+    lower, upper = problem.box
+    above = np.maximum(x - (lower if problem.kind is bw.LogitCalibration else 1 / GROWTH), 0)
+    forms = {
+        bw.Entropy: lambda: xlogy(x, x),
+        bw.EmpiricalLikelihood: lambda: -np.log(x),
+        bw.LogitCalibration: lambda: xlogy(above, above) + xlogy(*[np.maximum(upper - x, 0)] * 2),
+        bw.InformationProjection: lambda: xlogy(above, above),
+        bw.Calibrated: lambda: xlogy(above, above),
+    }
+    return float(np.average(forms.get(problem.kind, lambda: x * x)(), weights=problem.frame["d"]))
 
 
-def draw(seed: int, feasible: bool, kind: Any = None) -> Problem:
-    """Targets that some weights reach with `room` to spare, or that lie `room` beyond what any weights reach."""
-    random = np.random.default_rng([seed, feasible])
-    kind = kind or KINDS[random.integers(len(KINDS))]
-    rows, width, room = (int(random.integers(20, 200)), int(random.integers(1, 7)), 10 ** random.uniform(-5, -0.3))
-    shapes = (
-        random.normal,
-        random.lognormal,
-        lambda size: random.random(size) < 0.3,
-        lambda size: random.poisson(2, size),
+def judge_weights(problem: Problem, weights: np.ndarray) -> str:
+    gaps, sd, delta, size = terms(problem)
+    ratios, (lower, upper) = weights / problem.frame["d"].to_numpy() / GROWTH, problem.box
+    total = weights.astype(np.longdouble).sum()
+    if (np.abs(gaps @ weights / total) > delta * sd * (1 + AGREEMENT) + AGREEMENT * size).any():
+        return "WRONG: a term is off its target"
+    if abs(total / problem.known["size"] - 1) > AGREEMENT or ratios.min() < lower - 1e-9 or ratios.max() > upper + 1e-9:
+        return "WRONG: the total or a bound is not met"
+    if problem.ratios is None:
+        return "WRONG: no weights exist"
+    best = distance(problem, problem.ratios)
+    return "right" if distance(problem, ratios) <= best + AGREEMENT * (1 + abs(best)) else "WRONG: others are nearer"
+
+
+def least_delta(problem: Problem, cap: float | None = None) -> float:
+    """The least δ for all terms. Under another cap, the least by which they pass the δ that they have."""
+    gaps, sd, delta, _ = terms(problem)
+    share, (lower, upper) = (problem.frame["d"] / problem.frame["d"].sum()).to_numpy(), problem.box
+    scaled, allowed = gaps.astype(float) / sd[:, None], delta * (cap is not None)
+    lower += OPEN_END * (problem.kind is bw.EmpiricalLikelihood)
+    slack = -np.ones((len(sd), 1))
+    found = linprog(
+        np.append(np.zeros(len(share)), 1),
+        sparse.block_array([[sparse.csr_array(scaled), slack], [sparse.csr_array(-scaled), slack]]),
+        np.tile(allowed, 2),
+        np.append(np.ones(len(share)), 0)[None],
+        [1],
+        np.vstack([np.outer(share, [lower, cap or upper]), [-1, np.inf]]),
+        method="highs-ipm" if len(share) > 5_000 else "highs",
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False},
     )
-    x = np.array([shapes[random.integers(4)](size=rows) for _ in range(width)], dtype=float)
-    x[0] += random.normal(size=rows)
-    if random.random() < 0.3:
-        x = np.vstack([x, random.normal(size=width) @ x])
-    level = random.permutation(np.arange(rows) % random.integers(2, 6))
-    base = random.lognormal(0, random.choice([0, 0.5, 1.2]), rows)
-    share = base / base.sum()
+    return found.fun if found.success else np.nan
 
-    bounded = kind in (bw.LogitCalibration, bw.GREG) or (
-        kind not in (bw.EmpiricalLikelihood, bw.Calibrated) and random.random() < 0.5
+
+def judge_refusal(problem: Problem, error: bw.InfeasibleError) -> str:
+    if problem.ratios is not None:
+        return "WRONG: weights exist"
+    if np.isnan(least := least_delta(problem)):
+        return "right, but HiGHS cannot find the least δ"
+    if not abs(error.min_delta - least) <= LIMIT_AGREEMENT * least + AGREEMENT:
+        return "WRONG: the least δ"
+    if error.min_cap is not None:
+        below, at = (least_delta(problem, error.min_cap * factor) for factor in (1 - LIMIT_AGREEMENT, 1))
+        if below < -AGREEMENT or at > AGREEMENT:
+            return "WRONG: the least cap"
+    return "right"
+
+
+def problem_of(seed: int) -> Problem:
+    large = int(20_001 * 15 ** np.random.default_rng(seed).random() ** 2) if seed % ONE_LARGE_IN == 0 else None
+    return draw(seed, TARGETS[seed % len(TARGETS)], rows=large)
+
+
+def trial(seed: int) -> dict[str, Any]:
+    problem = problem_of(seed)
+    started, outcome = time.process_time(), None
+    with warnings.catch_warnings(action="ignore", category=bw.WeightingWarning):
+        try:
+            outcome = bw.weigh(problem.study, problem.scheme).weights.to_numpy()
+        except (bw.InfeasibleError, bw.SolverError) as error:
+            outcome = error
+    seconds = time.process_time() - started
+    if isinstance(outcome, bw.InfeasibleError):
+        verdict = judge_refusal(problem, outcome)
+    else:
+        verdict = "SolverError" if isinstance(outcome, bw.SolverError) else judge_weights(problem, outcome)
+    target = TARGETS[seed % len(TARGETS)]
+    return {"seed": seed, "target": target, "rows": len(problem.frame), "seconds": seconds, "verdict": verdict}
+
+
+def warm_trial(seeds: np.ndarray) -> list[dict[str, Any]]:
+    """Trials after one refusal, which has imported what refusals need."""
+    trial(TARGETS.index(OUTSIDE))
+    return [trial(seed) for seed in seeds.tolist()]
+
+
+def main(count: int) -> pd.DataFrame:
+    batches = np.array_split(np.arange(count), count // 200 + 1)
+    table = pd.DataFrame(
+        [row for rows in joblib.Parallel(-1)(map(joblib.delayed(warm_trial), batches)) for row in rows]
     )
-    lower, upper = (random.uniform(0.1, 0.8), random.uniform(1.3, 4)) if bounded else (0.0, np.inf)
-    least = max(lower, 0.05) if kind in (bw.InformationProjection, bw.Calibrated) else lower
-    # The ratios that take a random combination of the terms as far as it can go.
-    direction = random.normal(size=len(x))
-    order, ratio = np.argsort(-direction @ x), np.full(rows, least)
-    spare = np.minimum(np.cumsum(share[order] * min(upper - least, 1e9)), 1 - least)
-    ratio[order] += np.diff(spare, prepend=0) / share[order]
-    weights = share * (ratio + (room if feasible else 0) * (1 - ratio))
-    delta = random.choice([0, 0, 0.01, 0.1])
-    sd = np.sqrt(np.cov(x, aweights=base, ddof=0).reshape(len(x), -1).diagonal() * rows / (rows - 1))
-    means = x @ weights + np.sign(direction) * sd * (delta + (0 if feasible else room))
-
-    units = 10 ** random.uniform(-6, 9, len(x))
-    origins = units * random.choice([0, 1, 1_000], len(x))
-    frame = pd.DataFrame(x.T * units + origins).add_prefix("x")
-    known = {"means": dict(zip(frame, means * units + origins, strict=True)), "size": 20 * base.sum()}
-    if random.random() < 0.5:
-        known["margins"] = {"level": dict(enumerate(np.bincount(level, weights)))}
-    bounds = {"bounds": (lower, upper)} if bounded else {}
-    return Problem(
-        frame.assign(d=base, level=level),
-        known,
-        kind(lasso=delta) if kind is bw.Calibrated else kind(delta=delta, **bounds),
+    print(table.value_counts(["target", "verdict"], sort=False).to_string())
+    print(f"\n{(table['rows'] > 20_000).sum()} problems have more than 20,000 rows.\n")
+    size = np.log2(table["rows"]).astype(int)
+    table["slowness"] = table["seconds"] / table.groupby([size, table["target"] == OUTSIDE])["seconds"].transform(
+        "median"
     )
-
-
-def outcome(problem: Problem, solver: str) -> Any:
-    try:
-        return bw.weigh(problem.study, problem.scheme, solver=solver)
-    except (bw.InfeasibleError, bw.SolverError) as error:
-        return type(error).__name__
-
-
-def verdict(seed: int) -> str:
-    feasible = seed % 2 == 0
-    problem = draw(seed, feasible)
-    ours, theirs = outcome(problem, "newton"), outcome(problem, "clarabel")
-    found = [result if isinstance(result, str) else "weights" for result in (ours, theirs)]
-    text = f"{'feasible' if feasible else 'infeasible'}: Newton {found[0]}, Clarabel {found[1]}"
-    if found == ["weights", "weights"]:
-        same = abs(ours.objective - theirs.objective) <= 1e-6 * (1 + ours.objective)
-        close = np.abs(ours.weights - theirs.weights).sum() <= 1e-4 * ours.weights.sum()
-        text += "; the same" if same and close else "; DIFFERENT"
-    return text
+    print("Time over the median of the fits, or of the refusals, with as many rows to within a factor of 2:")
+    print(table.groupby("target")["slowness"].agg(most="max", over_30=lambda x: (x > 30).sum()).round(1).to_string())
+    return table
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 10_000)
-    counts = Counter(joblib.Parallel(-1)(map(joblib.delayed(verdict), seeds)))
-    for text, count in sorted(counts.items()):
-        print(f"{count:6,}  {text}")
+    main(int(sys.argv[1]) if sys.argv[1:] else 20_000)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import balweights as bw
 from balweights.schemes.catalogue import SCHEMES
-from examples.robustness import KINDS, draw, verdict
+from examples.ugly_problems import INSIDE, draw
 from tests.support import assert_weights, survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::balweights.WeightingWarning")
@@ -19,30 +19,6 @@ seeds = st.integers(0, 2**32)
 
 def quick(examples):
     return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-@quick(40)
-@given(seed=seeds)
-def test_a_feasible_study_gets_certified_weights(kind, seed):
-    problem = draw(seed, True, kind)
-    fit = bw.weigh(problem.study, problem.scheme)
-    assert fit.certificate.ok and (fit.balance["imbalance"].abs() <= fit.balance["delta"] + 1e-6).all()
-
-
-@pytest.mark.parametrize("kind", KINDS)
-@quick(8)
-@given(seed=seeds)
-def test_an_infeasible_study_is_refused_with_a_delta_that_works(kind, seed):
-    problem = draw(seed, False, kind)
-    with pytest.raises(bw.InfeasibleError) as caught:
-        bw.weigh(problem.study, problem.scheme)
-    assert caught.value.conflicts
-    assert bw.weigh(problem.study, problem.scheme.with_delta(problem.study, caught.value.min_delta)).certificate.ok
-
-
-def test_the_long_run_against_clarabel_in_brief():
-    assert all(verdict(seed).endswith("the same") for seed in range(0, 20, 2))
 
 
 def scheme_of(kind):
@@ -74,8 +50,7 @@ def test_weights_depend_on_nothing_that_should_not_matter(kind, seed, unit, orig
 @quick(25)
 @given(seed=seeds)
 def test_the_objective_is_convex_and_never_rises_with_delta(seed):
-    problem = draw(seed, True)
-    field = "lasso" if isinstance(problem.scheme, bw.Calibrated) else "delta"
-    deltas = getattr(problem.scheme, field) + np.linspace(0, 0.6, 7)
-    values = np.array([bw.weigh(problem.study, replace(problem.scheme, **{field: d})).objective for d in deltas])
+    problem = draw(seed, INSIDE)
+    problems = [replace(problem, delta=problem.delta + more) for more in np.linspace(0, 0.6, 7)]
+    values = np.array([bw.weigh(each.study, each.scheme).objective for each in problems])
     assert np.diff(values).max() <= 1e-9 and np.diff(values, 2).min() >= -1e-9

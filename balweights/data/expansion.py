@@ -15,7 +15,7 @@ from balweights.data import values
 from balweights.data.builders import Builders
 from balweights.data.formula import Atom, Formula, evaluate
 from balweights.data.frames import lookup, rows_named
-from balweights.data.terms import Factor, Numeric, Part, centered, check_cells, distinct, factor
+from balweights.data.terms import Factor, Numeric, Part, centered, check_cells, distinct, factor, measured
 from balweights.errors import InputError, listing, warn
 
 
@@ -96,7 +96,7 @@ class Expansion:
                     for parts in atoms
                 )
                 column = np.where(codes == code, product, 0.0)
-                made.append(Numeric(variable, name, column) if factors else centered(variable, name, column))
+                made.append((measured if factors else centered)(variable, name, column))
         return made
 
     def _is_binary(self, atom: Atom, parts: list[Part]) -> bool:

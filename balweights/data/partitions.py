@@ -42,7 +42,10 @@ class Partitions:
         return add(result for result in results if result is not None)
 
     def having(self, name: str, function: Callable[[Block], np.ndarray]) -> "Partitions":
-        return replace(self, load=partial(_then, self.load, lambda block: block.having(**{name: function(block)})))
+        return self.mapped(lambda block: block.having(**{name: function(block)}))
+
+    def mapped(self, function: Callable[[Block], Block]) -> "Partitions":
+        return replace(self, load=partial(_then, self.load, function))
 
     def assign(self, name: str, function: Callable[[Block], tuple[Any, ...]]) -> "tuple[Partitions, tuple[Any, ...]]":
         return self.having(name, lambda block: function(block)[0]), self.sum(lambda block: function(block)[1:])

@@ -21,6 +21,9 @@ class Rows(Protocol):
     def assign(self, name: str, function: "Callable[[Block], tuple[Any, ...]]") -> "tuple[Rows, tuple[Any, ...]]":
         """`function` gives a block's new column and then some sums: the rows with that column, and the totals."""
 
+    def mapped(self, function: "Callable[[Block], Block]") -> "Rows":
+        """The rows that `function` makes of each block."""
+
 
 @dataclass(frozen=True)
 class Block:
@@ -45,6 +48,9 @@ class Block:
 
     def having(self, **columns: np.ndarray) -> "Block":
         return Block(self.matrix, self.columns | columns)
+
+    def mapped(self, function: "Callable[[Block], Block]") -> "Block":
+        return function(self)
 
     @cached_property
     def _pieces(self) -> list["Block"]:

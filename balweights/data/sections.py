@@ -34,7 +34,9 @@ class Section:
     def inside(self, levels: "Section") -> "Section":
         """Each term once for each level of a factor, and 0 on the rows of the other levels."""
         columns = [
-            Column(f"{level.name}/{term.name}", f"{level.variable}/{term.variable}", *term[2:4], level.name)
+            Column(
+                f"{level.name}/{term.name}", f"{level.variable}/{term.variable}", *term[2:4], level.name, term.spread
+            )
             for level in levels.layout.columns()
             for term in self.layout.columns()
         ]

@@ -1,7 +1,7 @@
 """Named terms, and the matrix that they make for any set of rows."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,12 +11,16 @@ from balweights import limits
 from balweights.data.matrix import Matrix, Slab, pack
 from balweights.errors import InputError, listing, repeated
 
+PROBE = 256  # the values that a centre and a spread are taken from
+FAR = 1_000  # spreads from the other values, at which the most common one is no centre
+
 
 @dataclass(frozen=True)
 class Numeric:
     """One term that is a number. `center`, a typical value, is taken off to keep sums accurate.
 
-    With a mask in `inside`, the term is 0 on the other rows once it is centred.
+    With a mask in `inside`, the term is 0 on the other rows once it is centred. `spread` is a typical distance
+    between its values, which no outlier can stretch.
     """
 
     variable: str
@@ -24,6 +28,7 @@ class Numeric:
     values: np.ndarray
     center: float = 0.0
     inside: np.ndarray | None = None
+    spread: float = 0.0
 
     @property
     def names(self) -> list[str]:
@@ -42,9 +47,24 @@ class Factor:
 Part = Numeric | Factor
 
 
+def measured(variable: str, name: str, values: np.ndarray) -> Numeric:
+    """The term with its spread. A code for missing values counts once in that, however many rows have it."""
+    probe = np.unique(_probe(values))
+    return Numeric(variable, name, values, spread=_middle(np.abs(probe - _middle(probe))))
+
+
 def centered(variable: str, name: str, values: np.ndarray) -> Numeric:
-    probe = np.sort(values[:: len(values) // 256 + 1])
-    return Numeric(variable, name, values, float(probe[len(probe) // 2]))
+    term, probe = measured(variable, name, values), _probe(values)
+    center, among_distinct = _middle(probe), _middle(np.unique(probe))
+    return replace(term, center=center if abs(center - among_distinct) <= FAR * term.spread else among_distinct)
+
+
+def _probe(values: np.ndarray) -> np.ndarray:
+    return values[:: len(values) // PROBE + 1]
+
+
+def _middle(values: np.ndarray) -> float:
+    return float(np.sort(values)[len(values) // 2])
 
 
 def distinct(parts: Iterable[Part]) -> list[Part]:
@@ -63,6 +83,7 @@ class Column(NamedTuple):
     center: float
     indicator: bool
     level: str = ""
+    spread: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -74,21 +95,24 @@ class Layout:
     center: np.ndarray
     indicator: np.ndarray
     levels: list[str]
+    spread: np.ndarray
 
     @classmethod
     def listing(cls, columns: Sequence[Column]) -> "Layout":
         """The constant and these columns."""
         check_terms(len(columns))
-        names, variables, center, indicator, levels = zip(Column("", "", 0.0, False), *columns, strict=True)
+        names, variables, center, indicator, levels, spread = zip(Column("", "", 0.0, False), *columns, strict=True)
         if twice := repeated(names):
             raise InputError(f"Two different terms are both named {listing(twice)}. Rename a column.")
-        return cls(list(names), list(variables), np.array(center), np.array(indicator), list(levels))
+        return cls(list(names), list(variables), np.array(center), np.array(indicator), list(levels), np.array(spread))
 
     @classmethod
     def of(cls, parts: Sequence[Part]) -> "Layout":
         return cls.listing(
             [
-                Column(name, part.variable, getattr(part, "center", 0.0), isinstance(part, Factor))
+                Column(name, part.variable, 0.0, True)
+                if isinstance(part, Factor)
+                else Column(name, part.variable, part.center, False, spread=part.spread)
                 for part in parts
                 for name in part.names
             ]
@@ -102,10 +126,17 @@ class Layout:
 
     def columns(self, prefix: str = "") -> list[Column]:
         """All but the constant."""
-        fields = self.names, self.variables, self.center.tolist(), self.indicator.tolist(), self.levels
+        fields = (
+            self.names,
+            self.variables,
+            self.center.tolist(),
+            self.indicator.tolist(),
+            self.levels,
+            self.spread.tolist(),
+        )
         return [
-            Column(prefix + name, prefix + variable, center, indicator, level and prefix + level)
-            for name, variable, center, indicator, level in zip(*fields, strict=True)
+            Column(prefix + name, prefix + variable, center, indicator, level and prefix + level, spread)
+            for name, variable, center, indicator, level, spread in zip(*fields, strict=True)
         ][1:]
 
     @property

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from balweights.model.basis import basis_of
 from balweights.model.linalg import independent, moved_onto
 from balweights.solvers.solution import ProgramSolution, Solution
+from balweights.studies.group import Group
 
 
 def _sign(solution: Solution) -> int:
@@ -29,14 +31,20 @@ def coefficients(solutions: Sequence[Solution]) -> pd.Series | None:
         if not solution.penalised:
             program = isinstance(solution, ProgramSolution)
             used = np.union1d(0, np.flatnonzero(np.isfinite(solution.limits.delta) if program else group.seen))
-            rows = study.rows(group.role.parts if group.role.target.has_rows else (group.role.part,), group.terms)
-            (gram,) = rows.sum(lambda block: (block.matrix.gram(block["base"]),))
-            kept = independent(gram, used[np.argsort(layout.first_level[used], kind="stable")])
-            beta = moved_onto(kept, np.setdiff1d(used, kept), gram, beta)
+            beta = _with_references(group, used, beta)
         beta = np.append(beta[0] - beta @ layout.center, beta[1:]) * (1 if study.estimand == "ATE" else _sign(solution))
         names = [("" if shared else group.prefix) + name for name in ["Intercept", *layout.names[1:]]]
         parts.append(pd.Series(beta + 0.0, index=names)[np.append(True, group.seen[1:] | (beta[1:] != 0))])
     return pd.concat(parts).rename("coefficient").rename_axis("term")
+
+
+def _with_references(group: Group, used: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """The same log odds, with 0 for each of the terms in use that the others span."""
+    parts = group.role.parts if group.role.target.has_rows else (group.role.part,)
+    basis = basis_of(group, parts, np.isin(np.arange(len(beta)), used))
+    (gram,) = group.study.rows(parts, group.terms).sum(lambda block: (basis.block(block).matrix.gram(block["base"]),))
+    kept = independent(gram, used[np.argsort(group.layout.first_level[used], kind="stable")])
+    return basis.old_coefficients(moved_onto(kept, np.setdiff1d(used, kept), gram, basis.coefficients(beta)))
 
 
 def propensity(solutions: Sequence[Solution]) -> np.ndarray | None:

@@ -98,9 +98,7 @@ def _term(answer: Answer, contrast: Contrast, column: int, active: bool, coordin
 def _separable(answer: Answer) -> Face:
     """The coordinates are the θ of the hard tolerances that are tight, in units of δ."""
     (program,), theta = answer.problem.programs, answer.point.theta
-    scale = np.ones(program.width)
-    for tolerance in program.tolerances:
-        scale[tolerance.columns] = tolerance.scale
+    scale = program.scale
     columns = np.flatnonzero(answer.tight & (program.softness == 0) & (program.padded(program.group.own.second) > 0))
     columns = np.union1d(0, columns)
     coordinate = dict(zip(columns.tolist(), range(len(columns)), strict=True))

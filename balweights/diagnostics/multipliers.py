@@ -46,7 +46,8 @@ class _OnBounds:
 
 class Multipliers:
     def __init__(self, answer: Answer) -> None:
-        self.answer, self.problem, self.face = answer, answer.problem, face_of(answer)
+        self.answer, self.as_asked = answer.inner or answer, answer.problem
+        self.problem, self.face = self.answer.problem, face_of(self.answer)
 
     @cached_property
     def priced(self) -> list[Priced]:
@@ -154,7 +155,8 @@ class Multipliers:
         limits = _tightest(np.vstack([signed, *(each.limits for each in on_bounds)]))
         edges = _tightest(np.vstack([each.edges for each in on_bounds]))
         prices = np.vstack([each.prices for each in on_bounds])
-        start, moves = np.append(face.start, prices[:, 0]), np.vstack([moves, _tidy(prices[:, 1:])])
+        table = self._of_own_terms(np.column_stack([face.start, moves]))
+        start, moves = np.append(table[:, 0], prices[:, 0]), np.vstack([table[:, 1:], _tidy(prices[:, 1:])])
         family = Family(
             start, moves, limits[:, 1:], -np.maximum(limits[:, 0], 0), self._tangents if self._in_cones else None
         )
@@ -162,6 +164,20 @@ class Multipliers:
         endless = Family(0 * start, moves, np.vstack([limits, edges])[:, 1:], floor)
         reachable = len(edges) and endless.least_sum(np.arange(len(start))) > 0
         return family, endless if reachable else None
+
+    def _of_own_terms(self, table: np.ndarray) -> np.ndarray:
+        """Coordinates, a set in each column, as those of the study's own terms where another basis was solved in."""
+        for solved, asked in zip(self.problem.programs, self.as_asked.programs, strict=True):
+            if not solved.basis:
+                continue
+            rows = [r for r in self.face.rows if r.group == solved.group.name and r.column and r.coordinates[0] >= 0]
+            rows = [row for row in rows if solved.radius[row.column] == 0]
+            at, columns = [row.coordinates[0] for row in rows], np.array([row.column for row in rows])
+            signs = np.sign([row.gains[0] for row in rows])
+            theta = np.zeros((solved.width, table.shape[1]))
+            theta[columns] = table[at] * (signs / solved.scale[columns])[:, None]
+            table[at] = solved.basis.old_coefficients(theta)[columns] * (signs * asked.scale[columns])[:, None]
+        return table
 
     @property
     def _in_cones(self) -> bool:

@@ -25,6 +25,26 @@ def _standardised(gram: Any) -> tuple[np.ndarray, np.ndarray]:
     return gram / size / size[:, None], size
 
 
+def solve_positive(matrix: Any, right: np.ndarray) -> np.ndarray:
+    """Solve a system that is positive definite but for rounding, which more damping then covers."""
+    if sparse.issparse(matrix):
+        from scipy.sparse.linalg import splu
+
+        # Eliminating the sparsest columns first leaves a factor's levels diagonal.
+        order = np.argsort(np.diff(matrix.tocsr().indptr), kind="stable")
+        damped = matrix + sparse.diags_array(1e-13 * matrix.diagonal())
+        factor = splu(damped[order][:, order].tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
+        solution = np.empty(right.shape)
+        solution[order] = factor.solve(right[order])
+        return solution
+    for extra in 10.0 ** np.arange(-16, 1):
+        _, solution, failed = linalg.lapack.dposv(matrix, right)
+        if not failed:
+            return solution
+        matrix = matrix + np.diag(extra * np.abs(matrix.diagonal()))
+    return (right.T / np.abs(matrix.diagonal())).T
+
+
 def pseudo_inverse(gram: Any, tolerance: float = 1e-13) -> np.ndarray:
     """An inverse of a symmetric matrix on its range, whatever the units of its columns."""
     gram, size = _standardised(gram)

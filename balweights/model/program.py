@@ -17,6 +17,7 @@ import numpy as np
 
 from balweights.data.matrix import Matrix
 from balweights.data.rows import Block, Rows
+from balweights.model.basis import Basis
 from balweights.model.constraints import LOWER, UPPER, Bounds
 from balweights.model.distances import Distance
 from balweights.model.linalg import diagonal
@@ -45,6 +46,7 @@ class Program:
     domain: tuple[float, float]
     lifted: Lifted | None = None
     pool: Pool | None = None
+    new_basis: Basis | None = None  # of the group's terms, where that is not their own
 
     @property
     def distance(self) -> Distance:
@@ -58,9 +60,13 @@ class Program:
 
     # The columns and the rows.
 
+    @property
+    def basis(self) -> Basis:
+        return self.new_basis or Basis.plain(len(self.group.layout))
+
     @cached_property
     def unit(self) -> np.ndarray:
-        return self.group.unit if self.lifted is None else np.append(self.group.unit, self.lifted.unit)
+        return np.append(self.basis.unit(self.group.unit), self.lifted.unit if self.lifted else [])
 
     @property
     def width(self) -> int:
@@ -72,14 +78,16 @@ class Program:
 
     @cached_property
     def target(self) -> np.ndarray:
-        return self.group.target if self.lifted is None else np.append(self.group.target, self.lifted.mean)
+        return np.append(self.basis.sums(self.group.target), self.lifted.mean if self.lifted else [])
 
     @cached_property
     def full(self) -> Rows:
         """The group's rows with every column."""
+        rows = self.group.rows.mapped(self.basis.block) if self.basis else self.group.rows
         if self.lifted is None:
-            return self.group.rows
-        return Block(self.group.block.matrix.beside(self.lifted.matrix), self.group.block.columns)
+            return rows
+        assert isinstance(rows, Block)
+        return Block(rows.matrix.beside(self.lifted.matrix), rows.columns)
 
     @cached_property
     def rows(self) -> Rows:
@@ -105,6 +113,14 @@ class Program:
         for tolerance in self.tolerances:
             radius[tolerance.columns] = np.minimum(radius[tolerance.columns], tolerance.delta * tolerance.scale)
         return radius
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """Each column's unit of δ."""
+        scale = np.ones(self.width)
+        for tolerance in self.tolerances:
+            scale[tolerance.columns] = tolerance.scale
+        return scale
 
     @cached_property
     def softness(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Logistic models of being in a group, each fitted by a loss of its own.
 
-η = xᵀβ is the log odds of being in the weighted group, π = expit(η) and q = 1 − π.
+η = xᵀβ is the log odds of being in the weighted group, π = expit(η) and q = 1 − π. x are the terms in the model's
+`basis`, and a solution's point has the coefficients of the study's own.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from scipy.special import expit
 
 from balweights.data.matrix import dense
 from balweights.data.rows import Block
+from balweights.model.basis import Basis, basis_of
 from balweights.model.smooth import Likelihood, Loss, Smooth
 from balweights.studies.group import Group
 
@@ -63,16 +65,30 @@ class Model(Descent):
         return True
 
     @cached_property
+    def basis(self) -> Basis:
+        """A penalty is on the terms as they are, and keeps them apart by itself."""
+        return basis_of(self.group, self.group.role.parts, self.group.seen & (not self.penalised))
+
+    @cached_property
+    def own(self) -> Block:
+        """The group's rows."""
+        return self.basis.block(self.group.block)
+
+    def start_from(self, point: Any) -> np.ndarray | None:
+        """β at a nearby solution's point, if there is one."""
+        return None if point is None else self.basis.coefficients(point.theta)
+
+    @cached_property
     def rows(self) -> Block:
         """The group's rows and the target's, with `member` 1 for the former and `base` summing to 1."""
         study, role = self.group.study, self.group.role
-        block, member = study.block(role.parts), study.part[study.index(role.parts)] == role.part
+        block, member = self.basis.block(study.block(role.parts)), study.part[study.index(role.parts)] == role.part
         return block.having(base=block["base"] / block["base"].sum(), member=member.astype(float))
 
     @cached_property
     def unit(self) -> np.ndarray:
         size = np.sqrt(self.group.sums(self.group.role.parts).square)
-        return np.where(size > 0, size, 1)
+        return self.basis.unit(np.where(size > 0, size, 1))
 
     def smooth(
         self, rows: Block | None, loss: Loss | None, gain: float = 1, linear: Any = 0, quadratic: Any = None

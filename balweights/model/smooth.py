@@ -1,6 +1,6 @@
 """The one form that Newton's method solves, and the losses that take that form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
@@ -89,7 +89,7 @@ class Smooth:
 class Joint:
     """The sum of several `Smooth` functions with no ℓ1 part, each of unknowns of its own."""
 
-    parts: tuple[Smooth, ...]
+    parts: Sequence[Smooth]
     floor: Callable[[], float] = lambda: -ENDLESS
 
     @cached_property

@@ -36,7 +36,8 @@ class CalibrationLoss(ProgramScheme):
         from balweights.solvers.posed import PosedSmooth
 
         solutions[0].group.study.require_memory("A cvxpy problem")
-        return [PosedSmooth(_loss(answer.problem), answer.point.theta) for answer in answers(solutions)]
+        found = (answer.inner or answer for answer in answers(solutions))
+        return [PosedSmooth(_loss(answer.problem), answer.point.theta) for answer in found]
 
 
 @dataclass(frozen=True)

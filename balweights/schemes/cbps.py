@@ -45,7 +45,7 @@ class CBPS(ModelScheme):
     def solve_group(self, group: Group, solver: Solver, start: Any) -> Solution:
         model = _Balancing(group)
         try:
-            beta = models.fit(model, None if start is None else start.theta, solver)[0]
+            beta = models.fit(model, model.start_from(start), solver)[0]
         except DivergenceError as error:
             # The loss has a minimum exactly when the likelihood has, so that fit can name the cause.
             likelihood = Model(group)

@@ -115,7 +115,7 @@ class DBW(ModelScheme):
             raise InputError(f"DBW needs rows besides {group.who} in the target, and there are none.")
         model = _Divergence(group, ridge, self.normalize)
         try:
-            beta, losses = models.fit(model, model.start(solver) if start is None else start.theta, solver)
+            beta, losses = models.fit(model, model.start(solver) if start is None else model.start_from(start), solver)
         except DivergenceError as error:
             advice = f"Use a ridge larger than {ridge:g}" + ', or ridge="auto"' * (self.ridge == ridge)
             raise SolverError(f"DBW diverged for {group.who}: {error}. {advice}.") from None
@@ -174,8 +174,8 @@ class _Divergence(Model):
     def start(self, solver: Solver) -> np.ndarray:
         """The calibrated fit with a hundredth of the ridge, or else with all of it."""
         group = self.group
-        others = (group.sums(group.role.target.parts).first - group.own.first) / group.total
-        problem = self.smooth(group.block, Odds(), 1 / group.total, others, self._quadratic)
+        others = self.basis.sums(group.sums(group.role.target.parts).first - group.own.first) / group.total
+        problem = self.smooth(self.own, Odds(), 1 / group.total, others, self._quadratic)
         try:
             return Minimiser(solver)(
                 replace(problem, quadratic=0.01 * self._quadratic if self.ridge else None), None, 1e-7
@@ -185,7 +185,7 @@ class _Divergence(Model):
 
     def _odds(self, beta: np.ndarray) -> float:
         with np.errstate(over="ignore"):
-            return float(self.group.block["base"] @ np.exp(-self.group.block.matrix.dot(beta))) / self.group.total
+            return float(self.own["base"] @ np.exp(-self.own.matrix.dot(beta))) / self.group.total
 
     def feasible(self, beta: np.ndarray) -> np.ndarray:
         if not self.normalize:
@@ -217,7 +217,7 @@ class _Divergence(Model):
     def surrogate(self, beta: np.ndarray) -> Smooth:
         linear = self._concave(beta)[1]
         kappa = linear[0] / self._absent if self.normalize else 1
-        return self.smooth(self.group.block, Odds(), kappa / self.group.total, linear, self._quadratic)
+        return self.smooth(self.own, Odds(), kappa / self.group.total, linear, self._quadratic)
 
     def equations(self, beta: np.ndarray) -> Equations:
         matrix, share, member = self.rows.matrix, self.rows["base"], self.rows["member"]

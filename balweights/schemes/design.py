@@ -52,7 +52,7 @@ class ProgramScheme(Scheme):
     def posed(self, solutions: Sequence[Solution]) -> list[Any]:
         from balweights.solvers.posed import PosedAnswer
 
-        return [PosedAnswer(answer) for answer in answers(solutions)]
+        return [PosedAnswer(answer.inner or answer) for answer in answers(solutions)]
 
     def with_delta(self, study: Study, delta: float, terms: Sequence[str] | None = None) -> Self:
         """The scheme with another δ for the study's own terms, or for these variables and terms."""

@@ -61,6 +61,6 @@ class Logistic(ModelScheme):
 
 def most_likely(model: Model, start: Any, solver: Solver) -> np.ndarray:
     """The maximum-likelihood coefficients, once separation has been looked for."""
-    beta = models.fit(model, None if start is None else start.theta, solver)[0]
+    beta = models.fit(model, model.start_from(start), solver)[0]
     models.check_separation(model, beta, solver)
     return beta

@@ -88,7 +88,9 @@ class NAWT(ModelScheme):
     def solve_group(self, group: Group, solver: Solver, start: Any) -> Solution:
         alpha = self.alpha if group.role.target.fixed else 0
         model: Model = Model(group)
-        beta = most_likely(model, start, solver) if start is None or not alpha else start.theta
+        beta = (
+            most_likely(model, start, solver) if start is None or not alpha else model.basis.coefficients(start.theta)
+        )
         losses: list[float] = []
         navigated = Navigated(group, alpha, self.combined)
         try:

@@ -117,7 +117,7 @@ class ModelScheme(Scheme):
         if (program := self.program(solutions[0].group.study)) is not None:
             return program.posed(solutions)
         fitted = (solution for solution in solutions if isinstance(solution, ModelSolution))
-        return [PosedSmooth(each.model.surrogate(each.point.theta), each.point.theta) for each in fitted]
+        return [PosedSmooth(each.model.surrogate(each.beta), each.beta) for each in fitted]
 
 
 def needs_fixed_target(study: Study) -> str | None:

@@ -38,6 +38,7 @@ class Answer:
     size: float
     values: Mapping[int, Any] = field(default_factory=dict)  # of the user's own variables
     rowwise: Mapping[Piece, list[np.ndarray]] = field(default_factory=dict)
+    inner: "Answer | None" = None  # the answer in the basis in which it was found, if that is another
 
     @property
     def certificate(self) -> Certificate:

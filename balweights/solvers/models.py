@@ -54,15 +54,19 @@ class ModelSolution(Solution):
         return self.point.theta.copy()
 
     @cached_property
+    def beta(self) -> np.ndarray:
+        return self.model.basis.coefficients(self.point.theta)
+
+    @cached_property
     def _inverse(self) -> np.ndarray:
-        return pseudo_inverse(self.model.equations(self.point.theta).jacobian)
+        return pseudo_inverse(self.model.equations(self.beta).jacobian)
 
     def pullback(self, u: np.ndarray, out: np.ndarray) -> None:
-        group, study, model, block = self.group, self.group.study, self.model, self.group.block
+        group, study, model, block = self.group, self.group.study, self.model, self.model.own
         u, role = u[group.index], group.role
-        factor, slope = model.factor(block.matrix.dot(self.point.theta))
+        factor, slope = model.factor(block.matrix.dot(self.beta))
         gradient = block.matrix.sums(block["base"] * _to_total(model) * np.where(factor < self.cap, slope, 0) * u)
-        scores = model.equations(self.point.theta).scores(self._inverse[:, : len(gradient)] @ gradient)
+        scores = model.equations(self.beta).scores(self._inverse[:, : len(gradient)] @ gradient)
         out[study.index(role.parts)] -= scores / group.sums(role.parts).total
         out[group.index] += self.weights / block["base"] * u
         if role.target.total_parts != role.target.parts:  # The odds are scaled from the target's rows to its total.
@@ -85,7 +89,7 @@ def fit(model: Model, start: np.ndarray | None, solver: Solver) -> tuple[np.ndar
 def solved(model: Model, beta: np.ndarray, losses: list[float], solver: Solver, cap: float = np.inf) -> ModelSolution:
     """The weights of these coefficients, if they are certified to be a stationary point of the loss."""
     group, block = model.group, model.group.block
-    weights = block["base"] * np.minimum(model.factor(block.matrix.dot(beta))[0], cap) * _to_total(model)
+    weights = block["base"] * np.minimum(model.factor(model.own.matrix.dot(beta))[0], cap) * _to_total(model)
     checked = certify_model(model, beta, weights)
     name = solver.name if solver.conic else "newton"
     if not checked.certificate.ok:
@@ -93,7 +97,8 @@ def solved(model: Model, beta: np.ndarray, losses: list[float], solver: Solver, 
             f"The solver {name!r} did not reach a stationary point for {group.who} ({checked.certificate}). "
             "Use fewer terms, or a scheme that balances directly, such as SBW."
         )
-    return ModelSolution(group, block.having(weight=weights), Point(beta), checked, name, model, tuple(losses), cap)
+    point = Point(model.basis.old_coefficients(beta))
+    return ModelSolution(group, block.having(weight=weights), point, checked, name, model, tuple(losses), cap)
 
 
 def certify_model(model: Model, beta: np.ndarray, weights: np.ndarray) -> Checked:

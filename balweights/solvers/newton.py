@@ -19,6 +19,7 @@ from balweights.solvers.quadratic import minimise_model
 TOLERANCE = 1e-11  # the residual to aim for
 CONVERGED = 1e-8  # one that counts as a solution, where no step can improve on it
 ROUGH = 1e-4  # enough for a start
+FAR_OFF = 3  # one at which a start may be worse than none
 LARGE_THETA = 100  # Multipliers beyond this magnify the residual in the duality gap, so it must be smaller for them.
 RUNAWAY_THETA = 1e14
 ROUNDING = 1e-14  # of a value, as a share of its terms' size
@@ -27,7 +28,7 @@ MANY_ROWS = 20_000
 ROWS_PER_COLUMN = 500  # With fewer, a subsample says too little.
 ENOUGH_DECREASE = 1e-4  # the share of the promised fall that a step must achieve (Armijo's rule)
 LENGTHS = 0.25 ** np.arange(30)
-FIRST_CAUTION, LEAST_CAUTION, MOST_CAUTION = 1e-3, 1e-14, 1e3  # the damping, as a share of the residual
+FIRST_CAUTION, LEAST_CAUTION, MOST_CAUTION = 1e-3, 1e-17, 1e3  # the damping, as a share of the residual
 
 
 class NoStep(Exception):
@@ -133,8 +134,11 @@ class _Descent:
         many = smooth.rows_in_memory >= MANY_ROWS
         start = _from_subsample(smooth, penalty) if start is None and many else start
         self._begin(start or Point(np.zeros(len(self.unit))), many)
-        if not np.isfinite(self.value + self.gradient.sum()) and self.theta.any():
-            self._begin(Point(np.zeros(len(self.unit))), many)
+        if self.theta.any() and not _largest(np.abs(self.gradient), self.unit) < FAR_OFF:
+            # A row that the start did not allow for may have taken all the weight.
+            origin = np.zeros(len(self.unit))
+            if not (np.isfinite(self.gradient).all() and self.value < smooth.evaluate(origin)[0]):
+                self._begin(Point(origin), many)
         self.updating = many and isinstance(self.hessian, np.ndarray)
         self.taken: Proposal | None = None
         self.residual = _largest(penalty.residual(self.theta, self.gradient, None), self.unit)
@@ -158,7 +162,8 @@ class _Descent:
         return value < -1 and value < self.smooth.floor()
 
     def propose(self) -> Proposal:
-        damping = self.caution * min(self.residual, 1) * self.unit**2 + ROUNDING * self.hessian.diagonal()
+        damping = self.caution * min(self.residual, 1) * self.unit**2
+        damping += min(self.caution, ROUNDING) * self.hessian.diagonal()
         return self.penalty.propose(self.hessian, damping, self.gradient, self.theta)
 
     def take(self, proposal: Proposal) -> bool:

@@ -12,7 +12,7 @@ from balweights.errors import InfeasibleError, InputError, SolverError, listing
 from balweights.model.problem import Problem
 from balweights.model.program import Program
 from balweights.model.tolerances import Soft
-from balweights.solvers import dual, infeasibility
+from balweights.solvers import dual, infeasibility, rebasing
 from balweights.solvers.answer import Answer
 from balweights.solvers.choice import Solver
 from balweights.solvers.newton import Point
@@ -54,7 +54,8 @@ def restore(problems: Sequence[Problem], solver: Solver, records: Sequence[Recor
         point, checked = joined(problem, [*map(stored_point, own)]), tuple(map(stored_checked, own))
         multiple = problem.programs[0].multiple
         # Format 1 gave a conic solver every multiple of a distance, and kept multipliers in that solver's units.
-        if point is not None and problem.separable and not problem.conic_only and (checked[0].costs or multiple == 1):
+        whole = problem.separable and not problem.conic_only and (checked[0].costs or multiple == 1)
+        if point is not None and whole and rebasing.rebased(problem) is None:
             rows = (_with_weights(problem.programs[0], own[0]),)
             answer = Answer(problem, point, rows, checked, "", multiple)
             checked = (replace(checked[0], costs=checked[0].costs or _costs(answer)),)
@@ -106,15 +107,30 @@ def solved(problem: Problem, solver: Solver, start: Point | None = None, route: 
         )
     for program in problem.programs:
         infeasibility.refuse_empty_levels(program, solver)
+    if (better := rebasing.rebased(problem)) is not None:
+        if solver.conic or problem.conic_only:
+            inner = _conic_answer(better, solver, route)
+        else:
+            inner = dual.solve(better, rebasing.start_for(better, start), solver.newton_options, ENOUGH)
+        if inner is not None and inner.certificate.ok:
+            return rebasing.inverted(problem, inner)
+    # Known figures that agree only up to their rounding may be met as they stand, and not in the better basis.
+    answer = _as_it_stands(problem, solver, start, route)
+    if solver.explain:
+        rebasing.warn_of_weak_terms(problem)
+    return answer
+
+
+def _as_it_stands(problem: Problem, solver: Solver, start: Point | None, route: Route) -> Answer:
     if solver.conic or problem.conic_only:
-        return _by_conic(problem, solver if solver.conic else replace(solver, name="clarabel"), route)
+        return _by_conic(problem, solver, route)
 
     answer = dual.solve(problem, start, solver.newton_options, ENOUGH if solver.explain else ENOUGH_IN_BULK)
     if answer.certificate.ok:
         return answer
     feasible = infeasibility.refuse_infeasible(problem, solver, proven=answer.point.unbounded)
     if start is not None:
-        return solved(problem, solver, None, route)
+        return _as_it_stands(problem, solver, None, route)
     study, rows = problem.programs[0].group.study, sum(len(program.full) for program in problem.programs)
     if solver.name == "newton" or not study.in_memory or rows > limits.CONIC_ROWS.value:
         raise _failure("newton", answer, feasible)
@@ -128,13 +144,18 @@ def check_conic(study: Study, rows: int, what: str) -> None:
     )
 
 
-def _by_conic(problem: Problem, solver: Solver, route: Route) -> Answer:
+def _conic_answer(problem: Problem, solver: Solver, route: Route) -> Answer | None:
     what = f"A conic solver, for {listing(problem.conic_only or [solver.name])},"
     check_conic(problem.programs[0].group.study, sum(len(program.full) for program in problem.programs), what)
-    answer = route(problem, solver)
+    return route(problem, solver if solver.conic else replace(solver, name="clarabel"))
+
+
+def _by_conic(problem: Problem, solver: Solver, route: Route) -> Answer:
+    answer = _conic_answer(problem, solver, route)
     if answer is not None and answer.certificate.ok:
         return answer
-    raise _failure(solver.name, answer, infeasibility.refuse_infeasible(problem, solver))
+    name = solver.name if solver.conic else "clarabel"
+    raise _failure(name, answer, infeasibility.refuse_infeasible(problem, solver))
 
 
 def _failure(name: str, answer: Any, feasible: bool) -> SolverError:

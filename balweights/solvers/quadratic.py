@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.lapack import dposv
+
+from balweights.model.linalg import solve_positive
 
 
 def minimise_model(
@@ -13,7 +14,7 @@ def minimise_model(
     """The x that minimises gᵀ(x − θ) + ½ (x − θ)ᵀ(H + diag damping)(x − θ) + Σ l1ⱼ |xⱼ|."""
     matrix = hessian + (sparse.diags_array(damping) if sparse.issparse(hessian) else np.diag(damping))
     if not l1.any():
-        return theta - _solve(matrix, gradient)
+        return theta - solve_positive(matrix, gradient)
 
     kinked, penalty = l1 > 0, np.where(np.isinf(l1), 0, l1)
     x, settled = theta.copy(), not theta[kinked].any() and not gradient[~kinked].any()
@@ -27,7 +28,7 @@ def minimise_model(
         while True:
             free = np.flatnonzero(~kinked | (sign != 0))
             step = np.zeros(len(x))
-            step[free] = -_solve(matrix[free][:, free], (slope + penalty * sign)[free])
+            step[free] = -solve_positive(matrix[free][:, free], (slope + penalty * sign)[free])
             contrary = entering & (step * sign < 0)
             if not contrary.any():
                 break
@@ -46,23 +47,3 @@ def minimise_model(
         moves = [np.where(reach <= length, -x, length * step) for length in lengths]
         x = x + min(moves, key=lambda move: (slope + penalty * sign + matrix @ move / 2) @ move)
     return x
-
-
-def _solve(matrix: Any, right: np.ndarray) -> np.ndarray:
-    """Solve a system that is positive definite but for rounding, which more damping then covers."""
-    if sparse.issparse(matrix):
-        from scipy.sparse.linalg import splu
-
-        # Eliminating the sparsest columns first leaves a factor's levels diagonal.
-        order = np.argsort(np.diff(matrix.tocsr().indptr), kind="stable")
-        damped = matrix + sparse.diags_array(1e-13 * matrix.diagonal())
-        factor = splu(damped[order][:, order].tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
-        solution = np.empty(len(right))
-        solution[order] = factor.solve(right[order])
-        return solution
-    for extra in 10.0 ** np.arange(-13, 1):
-        _, solution, failed = dposv(matrix, right)
-        if not failed:
-            return solution
-        matrix = matrix + np.diag(extra * np.abs(matrix.diagonal()))
-    return right / np.abs(matrix.diagonal())

@@ -16,6 +16,7 @@ import numpy as np
 from balweights.data.matrix import dense
 from balweights.data.rows import Block
 from balweights.errors import InputError
+from balweights.model.basis import Basis
 from balweights.model.compiler import Compiler
 from balweights.model.constraints import MinESS
 from balweights.model.distances import Variance
@@ -56,6 +57,7 @@ class ProgramSensitivity:
 
     def __init__(self, answer: Answer, compiler: Compiler) -> None:
         self.answer, self.problem, self.compiler = answer, answer.problem, compiler
+        self.inner = answer.inner or answer  # Its basis is the one in which a Gram matrix can be inverted.
         self.study = self.problem.programs[0].group.study
         distances = [distance for _, distance in self.problem.programs[0].distances]
         # These two are in the weights and not the ratios, so an earlier step's error passes through them differently.
@@ -79,7 +81,7 @@ class ProgramSensitivity:
             return True
         if self.problem.separable:
             return False
-        found = self.answer.small
+        found = self.inner.small
         return any(np.abs(found.own.z[at]).max() > BINDING for at, _ in found.small.compiled.program.cones.curved())
 
     @cached_property
@@ -157,9 +159,10 @@ class ProgramSensitivity:
         grams = []
         for number in range(len(self.problem.programs)):
             weights = self.regression_weights(number)
-            (gram,) = self.answer.reduced(number).sum(partial(_gram, weights))
+            basis = self.inner.problem.programs[number].basis
+            (gram,) = self.answer.reduced(number).sum(partial(_gram, weights, basis))
             if (ess := self._ess_column(number)) is not None:  # Its own multiplier is solved for first.
-                gram = dense(gram) - np.outer(ess.crossed, ess.crossed) / ess.square
+                gram = dense(gram) - np.outer(*[basis.sums(ess.crossed)] * 2) / ess.square
             grams.append(gram)
         return block_diagonal(grams)
 
@@ -173,11 +176,11 @@ class ProgramSensitivity:
 
     @cached_property
     def _small(self) -> Any:
-        return self._stepped(self.problem)
+        return self._stepped(self.inner.problem)
 
     def _stepped(self, problem: Problem | None) -> Any:
         try:
-            found = None if problem is None else self.answer.solve_small(problem, self._hessian)
+            found = None if problem is None else self.inner.solve_small(problem, self._hessian)
         except NoStep:
             raise NotLinear from None
         if found is None or not found.polished:
@@ -188,7 +191,7 @@ class ProgramSensitivity:
     def _respond(self) -> Callable[[np.ndarray], np.ndarray]:
         """What gives the fall in θ for a rise in the weighted sums."""
         if self.problem.separable:
-            tight, softness = self.answer.tight, self.problem.programs[0].softness
+            tight, softness = self.inner.tight, self.problem.programs[0].softness
             return pseudo_inverse((dense(self._hessian) + np.diag(softness)) * np.outer(tight, tight)).dot
         derivative = self._small.derivative()
         return lambda rise: -derivative(rise)
@@ -203,7 +206,7 @@ class ProgramSensitivity:
             return
 
         def change(name: str, variation: Variation) -> np.ndarray | None:
-            found = self._stepped(self.compiler.varied(self.problem, {name: variation}))
+            found = self._stepped(self.compiler.varied(self.inner.problem, {name: variation}))
             moved = found.own.x[found.small.at] - baseline.own.x[baseline.small.at]
             return found.change - baseline.change if np.abs(moved).max() > UNMOVED / 1_000 else None
 
@@ -228,9 +231,9 @@ class ProgramSensitivity:
         """Raise `NotLinear` if the functions ask something else of the sums on other rows or base weights."""
         fewer = copies * (np.arange(len(copies)) % 17 > 0)
         try:
-            varied = self.compiler.varied(self.problem, {name: Variation(copies=fewer)})
+            varied = self.compiler.varied(self.inner.problem, {name: Variation(copies=fewer)})
         except InputError:  # It uses columns from outside, so no replicate could run it either.
-            varied = self.compiler.varied(self.problem, {name: Variation(copies=copies)})
+            varied = self.compiler.varied(self.inner.problem, {name: Variation(copies=copies)})
         found, baseline = self._stepped(varied), self._small
         if np.abs(found.own.x[found.small.at] - baseline.own.x[baseline.small.at]).max() > UNMOVED:
             raise NotLinear
@@ -240,8 +243,10 @@ class ProgramSensitivity:
     def regression(self, moments: Sequence[np.ndarray]) -> Pulled:
         """From each program's `moments`, added up over its rows."""
         programs = self.problem.programs
-        stacked = np.concatenate([p.group.total * each[:-1] for p, each in zip(programs, moments, strict=True)])
-        by_sums = self._respond(stacked)
+        solved = list(zip(self.inner.problem.programs, self.problem.slices, moments, strict=True))
+        stacked = np.concatenate([program.group.total * program.basis.sums(own[:-1]) for program, _, own in solved])
+        answered = self._respond(stacked)
+        by_sums = np.concatenate([program.basis.old_coefficients(answered[at]) for program, at, _ in solved])
         gammas, through = [], []
         for number, (program, at) in enumerate(zip(programs, self.problem.slices, strict=True)):
             group = program.group
@@ -316,8 +321,8 @@ def summed_by_part(derivatives: Derivatives) -> dict[int, np.ndarray]:
     return summed
 
 
-def _gram(weights: Callable[[Block], np.ndarray], block: Block) -> tuple[Any]:
-    return (block.matrix.gram(weights(block)),)
+def _gram(weights: Callable[[Block], np.ndarray], basis: Basis, block: Block) -> tuple[Any]:
+    return (basis.block(block).matrix.gram(weights(block)),)
 
 
 def _sums(weights: Callable[[Block], np.ndarray], block: Block) -> tuple[np.ndarray]:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 SCALES = ("target", "sample", "raw", "relative")
 ZERO_TARGET = 1e-9  # A mean below this share of its term's size is 0 but for rounding.
+LEAST_UNIT, MOST_UNIT = 1e-5, 10  # in spreads
 
 
 @dataclass(frozen=True)
@@ -151,8 +152,13 @@ class Group:
     @cached_property
     def unit(self) -> np.ndarray:
         """Each term's typical size, against which the solvers and the certificate measure error."""
-        unit = np.sqrt(np.maximum(self.own.square, self.target**2))
-        if self.role.target.has_rows:  # An outlier in the sample must not loosen the tolerance.
+        unit, spread = np.sqrt(np.maximum(self.own.square, self.target**2)), self.layout.spread
+        # An outlier among the weighted rows must not loosen the tolerance.
+        if self.role.target.has_rows:
             size = np.sqrt(self.sums(self.role.target.parts).square)
-            unit = np.where(size > 0, np.clip(size, 1e-5 * unit, unit), unit)
+            size = np.where(size > 0, np.maximum(size, LEAST_UNIT * np.where(spread > 0, spread, unit)), 0)
+        else:
+            size = np.where(self.layout.indicator, 0, MOST_UNIT * np.maximum(spread, np.abs(self.target)))
+        size = np.where(size > 0, size, MOST_UNIT * spread)
+        unit = np.where(size > 0, np.minimum(size, unit), unit)
         return np.where(unit > 0, unit, 1.0)

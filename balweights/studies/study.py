@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce, wraps
-from typing import Any, ParamSpec, Protocol
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ from balweights.studies.sums import Sums
 from balweights.studies.targets import Target
 
 Arguments = ParamSpec("Arguments")
+T = TypeVar("T")
 
 
 def needs_memory(what: str) -> InputError:
@@ -192,9 +193,13 @@ class Study(Displayed, Stored):
         return self._cache.setdefault(key, matrix)
 
     def sums(self, part: int, section: Section) -> Sums:
-        if ("sums", part, section.key) not in self._cache:
-            self._cache["sums", part, section.key] = Sums.of(self.rows((part,), Terms.of(section)))
-        return self._cache["sums", part, section.key]
+        return self.cached(("sums", part, section.key), lambda: Sums.of(self.rows((part,), Terms.of(section))))
+
+    def cached(self, key: tuple[Hashable, ...], make: Callable[[], T]) -> T:
+        """What `make` works out from the study's rows, which is done once for each key."""
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
 
     def spread(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """Values of the units as values of the data's rows."""
