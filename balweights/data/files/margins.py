@@ -1,7 +1,7 @@
 """Files of population margins."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import astuple
 from functools import partial
 from pathlib import Path
@@ -29,7 +29,12 @@ _ROUNDING = 0.011
 
 
 def read_margins(
-    path: PathLike, data: pd.DataFrame | None = None, *, encoding: str | None = None, sheet: str | None = None
+    path: PathLike,
+    data: pd.DataFrame | None = None,
+    *,
+    by: Hashable | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
     """Read margins from a table in any arrangement that `targets` knows, or from JSON.
 
@@ -37,21 +42,48 @@ def read_margins(
     recognise a variable of a two-way table that does not name it.
 
     Returns:
-        A frame with `variable` and `level` as text, as written, and `value` as floats.
+        A frame with `variable` and `level` as text, as written, and `value` as floats. If the file is a list with a
+        column named `by`, which gives each group its own figures, the frame has that column too.
     """
     with opened(path, encoding, sheet) as source:
         if source.suffix == ".json":
-            found, comma_separated = _from_json(source), False
-        else:
-            tables, comma_separated = _sheets(source)
-            found = _from_sheets(tables, source.name, data)
+            return _checked(_from_json(source), source.name, False)
+        tables, comma_separated = _sheets(source)
+        if by is None or not (groups := _groups(tables, str(by), source.name)):
+            return _checked(_from_sheets(tables, source.name, data), source.name, comma_separated)
+        each = {
+            group: _checked(_from_sheets(own, source.name, data), source.name, comma_separated)
+            for group, own in groups.items()
+        }
+    return pd.concat(each, names=[by]).reset_index(level=0).reset_index(drop=True)[[*_COLUMNS, by]]
+
+
+def _groups(tables: dict[str, Rows], by: str, path: Path) -> dict[str, dict[str, Rows]]:
+    """The lists that have a column `by`, cut into each group's own sheets."""
+    groups: dict[str, dict[str, Rows]] = {}
+    others = []
+    for name, rows in tables.items():
+        if (found := targets.column_of_list(rows, by, str(path))) is None:
+            others += [name] * any(map(any, rows))
+            continue
+        header, place = found
+        for row in filter(any, rows[header + 1 :]):
+            if not (group := "".join(row[place : place + 1]).strip()):
+                raise InputError(f"{path}: the row {listing(row)} has no {by}. Fill it in or delete the row.")
+            groups.setdefault(group, {}).setdefault(name, [rows[header]]).append(row)
+    if groups and others:
+        warn(f"The sheets {listing(others)} of {path} are not used, as they have no column {by!r}.")
+    return groups
+
+
+def _checked(found: list[Target], path: Path, comma_separated: bool) -> pd.DataFrame:
     margins = pd.DataFrame(map(astuple, found), columns=_COLUMNS)
     for name in ("variable", "value"):
-        _refuse(margins, margins[name] == "", source.name, f"has no {name}. Fill it in or delete the row")
-    margins = _without_totals(margins.assign(value=_values(margins, source.name, comma_separated)), source.name)
-    _refuse(margins, margins["level"] == "", source.name, "has no level. Fill it in or delete the row")
-    _refuse(margins, margins.duplicated(["variable", "level"]), source.name, "repeats a level. Give each level once")
-    _refuse_shares_within(margins, source.name)
+        _refuse(margins, margins[name] == "", path, f"has no {name}. Fill it in or delete the row")
+    margins = _without_totals(margins.assign(value=_values(margins, path, comma_separated)), path)
+    _refuse(margins, margins["level"] == "", path, "has no level. Fill it in or delete the row")
+    _refuse(margins, margins.duplicated(["variable", "level"]), path, "repeats a level. Give each level once")
+    _refuse_shares_within(margins, path)
     return margins.reset_index(drop=True)
 
 

@@ -81,6 +81,15 @@ def find(rows: Rows, sheet: str, where: str, name_of: Namer) -> list[Target]:
     return found
 
 
+def column_of_list(rows: Rows, name: str, where: str) -> tuple[int, int] | None:
+    """The row of a list's header and the place of this name in it, if the list has such a further column."""
+    for at, row in enumerate(rows):
+        if roles := _roles([cell.strip() for cell in row], where):
+            places = [j for j, cell in enumerate(row) if j not in roles and cell.strip().casefold() == name.casefold()]
+            return (at, places[0]) if places else None
+    return None
+
+
 def _heading(row: Sequence[str], words: Sequence[str], taken: Sequence[int | None] = ()) -> list[int]:
     """The places of the most telling of these headings."""
     plain = [" ".join(cell.casefold().replace("_", " ").split()).rstrip(":") for cell in row]

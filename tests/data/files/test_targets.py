@@ -98,3 +98,20 @@ def test_refusals(saved_rows, rows, cause):
 def test_a_study_takes_the_file(saved_rows, people):
     fit = bw.weigh(bw.population(people, margins=saved_rows([["sex", "%"], *SEX])), bw.Raking())
     assert fit.weights[people["sex"] == "F"].sum() == pytest.approx(0.52 * len(people))
+
+
+def test_a_list_with_figures_for_each_group(tmp_path):
+    path = tmp_path / "waves.csv"
+    rows = ["1,sex,F,52", "1,sex,M,48", "1,sex,Total,100", "2,sex,F,55", "2,sex,M,45"]
+    path.write_text("\n".join(["Wave,Variable,Category,Target %", *rows]))
+    assert read_margins(path, by="wave").to_dict("list") == {
+        "variable": ["sex"] * 4,
+        "level": ["F", "M", "F", "M"],
+        "value": [52, 48, 55, 45],
+        "wave": ["1", "1", "2", "2"],
+    }
+    with pytest.raises(bw.InputError, match="repeats a level"):
+        read_margins(path, by="region")
+    path.write_text(path.read_text().replace("2,sex,M", ",sex,M"))
+    with pytest.raises(bw.InputError, match="has no wave"):
+        read_margins(path, by="wave")
