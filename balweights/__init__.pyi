@@ -7,6 +7,7 @@ from .errors import InfeasibleError as InfeasibleError
 from .errors import InputError as InputError
 from .errors import SolverError as SolverError
 from .errors import WeightingWarning as WeightingWarning
+from .inference.crosstab import Crosstab as Crosstab
 from .inference.estimate import Estimate as Estimate
 from .inference.replicates import Replicates as Replicates
 from .model.balance import Balance as Balance
@@ -31,11 +32,13 @@ from .schemes.sbw import SBW as SBW
 from .solvers.certificate import Certificate as Certificate
 from .studies.nonresponse import nonresponse as nonresponse
 from .studies.population import population as population
+from .studies.replicate_weights import ReplicateWeights as ReplicateWeights
 from .studies.study import Study as Study
 from .studies.treatment import treatment as treatment
 from .verbs.compare import compare as compare
 from .verbs.fit import Fit as Fit
 from .verbs.fit import weigh as weigh
+from .verbs.sample import sample as sample
 from .verbs.tradeoff import Curve as Curve
 from .verbs.tradeoff import tradeoff as tradeoff
 

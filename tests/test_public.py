@@ -18,6 +18,8 @@ SIGNATURES = {
     "population": "(data, formula=None, *, margins=None, means=None, totals=None, size=None, "
     "reference=None, reference_weights=None, **common)",
     "treatment": "(data, formula, *, treated, estimand='ATT', focal=None, **common)",
+    "sample": "(data, *, base_weights=None, strata=None, clusters=None, fpc=None, replicate_weights=None)",
+    "ReplicateWeights": "(columns, method, *, fay=0, scale=None, rscales=None, df=None, mse=False)",
     "read": "(path, *, encoding=None, sheet=None)",
     "write": "(frame, path, *, guard_formulas=True)",
     "weigh": "(study, scheme, *, solver='auto', solver_options=None)",
@@ -44,7 +46,8 @@ SIGNATURES = {
     "Constraint": "(name, function)",
     "InfeasibleError": "(message, conflicts=(), min_delta=inf, min_cap=None, max_floor=None)",
 }
-OTHER_NAMES = "Unknowns Study Fit Curve Estimate Replicates Certificate Error InputError SolverError WeightingWarning"
+OTHER_NAMES = "Unknowns Study Fit Curve Estimate Crosstab Replicates Certificate "
+OTHER_NAMES += "Error InputError SolverError WeightingWarning"
 OBJECTIVES = "ChiSquare Variance KullbackLeibler EmpiricalLikelihood L1 Linf Distance"
 DATASETS = {
     "nhefs": "()",
@@ -65,7 +68,8 @@ RESULTS = {
             "proportion": "(y, *, by=None, **options)",
             "ratio": "(y, x, *, by=None, **options)",
             "quantile": "(y, q=0.5, *, by=None, **options)",
-            "regress": "(y, formula, *, family='gaussian', outcome_model=None, **options)",
+            "regress": "(y, formula, *, family='gaussian', outcome_model=None, by=None, **options)",
+            "crosstab": "(row, column, **options)",
             "estimate": "(equation, start, *, outcome_model=None, **options)",
             "implied_weights": "(outcome_model=None)",
             "replicates": "(method, n=None, seed=None, on_failure='error', *, fay=0, scale=None, "
@@ -79,8 +83,12 @@ RESULTS = {
         "study table duals min_delta plot",
         {"at": "(delta=None, *, ess=None, cap=None, value=None, best=None)", "report": "(path, **point)"},
     ),
-    "Estimate": ("name level value se ci df method bias_bound", {"to_frame": "()"}),
-    "Replicates": ("method weights scale rscales df failed", {}),
+    "Estimate": (
+        "name level value se ci df method bias_bound n deff covariance p_value",
+        {"to_frame": "(detail=False)", "contrast": "(coefficients)"},
+    ),
+    "Crosstab": ("shares n statistic df p_value", {}),
+    "Replicates": ("method weights scale rscales df failed mse", {}),
     "Unknowns": (
         "w ratio base rows total name",
         {"sum": "(formula)", "mean": "(formula)", "target": "(formula)", "imbalance": "(formula=None)"},
@@ -124,7 +132,7 @@ def test_signatures():
     assert {name: signature(getattr(bw, name)) for name in SIGNATURES} == SIGNATURES
     assert {name: signature(getattr(bw.datasets, name)) for name in bw.datasets.__all__} == DATASETS
     assert " ".join(Common.__annotations__) == "base_weights strata clusters fpc replicate_weights scale missing"
-    assert " ".join(Options.__annotations__) == "variance level interval lonely"
+    assert " ".join(Options.__annotations__) == "variance level interval lonely where missing leverage"
 
 
 @pytest.mark.parametrize("name", RESULTS)

@@ -24,7 +24,7 @@ def means(solutions: Sequence[Solution]) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def max_imbalance(solutions: Sequence[Solution]) -> float:
     found = zip((solution.limits for solution in solutions), means(solutions), strict=True)
-    return max(float((np.abs(after - target) / own.scale)[own.shown].max()) for own, (after, target) in found)
+    return max(float((np.abs(after - target) / own.scale)[own.shown].max(initial=0)) for own, (after, target) in found)
 
 
 def standardised_imbalance(solutions: Sequence[Solution]) -> pd.Series:

@@ -1,8 +1,6 @@
 """Means that use the target's rows: Horvitz–Thompson, regression imputation, and the doubly robust ones."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,15 +8,17 @@ import pandas as pd
 
 from balweights.data.sections import Terms
 from balweights.errors import InputError
-from balweights.inference.glm import Family, Regressors
-from balweights.inference.outcomes import Domains
-from balweights.inference.statistics import Stacked, Statistic, refuse_unknown
+from balweights.inference.glm import Family, Fitted
+from balweights.inference.outcomes import Outcome, padded
+from balweights.inference.regressors import Regressors
+from balweights.inference.statistics import Derivative, Ratios, Statistic, refuse_unknown
 from balweights.model.linalg import pseudo_inverse
 from balweights.model.unknowns import Columns, require_targets
 from balweights.schemes.step import Step
 from balweights.studies.study import Study
 
 ESTIMATORS = ("hajek", "ht", "imputation", "aipw", "wls")
+MISSED = 1e-7  # of a term's size
 
 
 def target_of(study: Study, what: str) -> np.ndarray:
@@ -30,111 +30,120 @@ def target_of(study: Study, what: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Arm:
+    """One arm's fit, and in each domain the target's mean of `predicted` and the correction from `residual`."""
+
     own: np.ndarray
-    x: np.ndarray  # with no rows where no model is fitted
+    model: Fitted | None
+    predicted: np.ndarray
+    residual: np.ndarray
+    divisor: np.ndarray
+    mean: np.ndarray
+    correction: np.ndarray
 
 
-class AdjustedMeans(Stacked):
-    """In each arm and domain, the target's mean of the predictions m plus a correction from the residuals.
+class AdjustedMeans(Statistic):
+    """In each arm and domain, the target's mean of the predictions plus a correction from the residuals.
 
-    The unknowns are, arm by arm: the model's coefficients, the domains' means of m, and their corrections.
     A weighted fit's residuals sum to 0 overall, but not within a domain, so it is corrected too.
     """
 
-    def __init__(
-        self,
-        step: Step,
-        y: np.ndarray,
-        unknown: np.ndarray,
-        domains: Domains,
-        arms: list[int],
-        contrasts: np.ndarray,
-        estimator: str,
-        formula: Any,
-        family: Family,
-    ) -> None:
+    def __init__(self, step: Step, y: Outcome, plain: Ratios, estimator: str, formula: Any, family: Family) -> None:
         study = step.study
-        self.y, self.estimator, self.family = y, estimator, family
+        self.y, self.estimator, self.family, self._plain = y.values, estimator, family, plain
+        self.domains, self.contrasts, self.domain = plain.domains, plain.contrasts, plain.domain
         self.target = target_of(study, "`outcome_model`" if formula is not None else f"The estimator {estimator!r}")
-        self.inside = domains.codes == np.arange(domains.count)[:, None]
         # A reference's weights are on a scale of their own, so the correction is a Hájek mean there.
         self.hajek = study.reference is not None
         if self.hajek and estimator == "ht":
             raise InputError('Weights toward a reference are scaled to its total, so use estimator="hajek".')
-        self.unknown, self.arms, reports = unknown, [], []
-        for arm, contrast in zip(arms, contrasts.T, strict=True):
-            own, x = study.part == arm, np.empty((0, len(y)))
-            if formula is not None and (own != self.target).any():
-                if estimator != "wls" and own[unknown].any():
-                    raise InputError(f"The estimator {estimator!r} needs the outcome for rows with no weight too.")
+        self.arms: list[tuple[np.ndarray, Regressors | None]] = []
+        for arm in range(len(study.arms)) or [study.roles[0].part]:
+            own, x = study.part == arm, None
+            modelled = formula is not None and (own != self.target).any()
+            if modelled and estimator != "wls" and own[self.domains.unknown].any():
+                raise InputError(f"The estimator {estimator!r} needs the outcome for rows with no weight too.")
+            own &= ~padded(study, y.absent)
+            if modelled:
                 fitted = own & (step.weights != 0) if estimator == "wls" else own
-                x = Regressors.of(study.expand(formula).parts, fitted, self.target).matrix
-            self.arms.append(_Arm(own, x))
-            both = np.hstack([np.zeros((domains.count, len(x))), *[np.eye(domains.count)] * 2])
-            reports.append(np.kron(both, contrast[:, None]))
-        self.report = np.hstack(reports)
+                family.check(y.name, y.values[fitted])
+                x = Regressors.of(study.expand(formula).parts, fitted, self.target & self.domains.inside)
+            self.arms.append((own, x))
 
-    def _summands(self, arm: _Arm, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What is averaged over the target, and the residuals that the weights correct it with."""
-        if not len(gamma):
-            return np.zeros(len(self.y)), self.y * arm.own
-        predicted = self.family.mean(gamma @ arm.x)
-        if self.estimator == "imputation":
-            predicted = np.where(arm.own, self.y, predicted)
-        return predicted, (self.y - predicted) * arm.own * (self.estimator != "imputation")
+    @property
+    def plain(self) -> Statistic:
+        return self._plain
 
-    def solve(self, weights: np.ndarray, base: np.ndarray) -> np.ndarray:
-        refuse_unknown(weights, self.unknown)
-        theta, mass = [], self.inside * (base * self.target)
-        for arm in self.arms:
-            fitting = (weights if self.estimator == "wls" else base) * arm.own
-            gamma = self.family.fit(arm.x, self.y, fitting) if len(arm.x) else np.empty(0)
-            predicted, residual = self._summands(arm, gamma)
-            divisor = self.inside @ (weights * arm.own) if self.hajek else mass.sum(axis=1)
+    def _solved(self, weights: np.ndarray, base: np.ndarray) -> list[_Arm]:
+        refuse_unknown(weights, self.domains.unknown)
+        sums, mass, arms = self.domains.sums, base * self.target, []
+        for own, x in self.arms:
+            model, predicted = None, np.zeros(len(base))
+            if x is not None:
+                model = self.family.fit(x.matrix, self.y, (weights if self.estimator == "wls" else base) * own)
+                predicted = (
+                    np.where(own, self.y, model.predicted) if self.estimator == "imputation" else model.predicted
+                )
+                predicted = np.where(self.domains.inside, predicted, 0)
+            residual, divisor = (self.y - predicted) * own, sums(weights * own if self.hajek else mass)
             with np.errstate(all="ignore"):
-                theta += [gamma, mass @ predicted / mass.sum(axis=1), self.inside @ (weights * residual) / divisor]
-        return np.concatenate(theta)
+                mean, correction = sums(mass * predicted) / sums(mass), sums(weights * residual) / divisor
+            arms.append(_Arm(own, model, predicted, residual, divisor, mean, correction))
+        return arms
 
-    def equations(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        by_weight, by_base = np.zeros((2, len(theta), len(self.y)))
-        at, count = 0, len(self.inside)
-        for arm in self.arms:
-            model, means, corrections = (
-                slice(a, b) for a, b in pairwise(at + np.cumsum([0, len(arm.x), count, count]))
-            )
-            if len(arm.x):
-                score = self.family.score(self.y, theta[model] @ arm.x) * arm.own
-                (by_weight if self.estimator == "wls" else by_base)[model] = arm.x * score
-            predicted, residual = self._summands(arm, theta[model])
-            by_base[means] = self.inside * self.target * (predicted - theta[means, None])
-            by_weight[corrections] = self.inside * residual
-            side, among = (by_weight, arm.own) if self.hajek else (by_base, self.target)
-            side[corrections] -= self.inside * among * theta[corrections, None]
-            at = corrections.stop
-        return by_weight, by_base
+    def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
+        means = np.transpose([arm.mean + arm.correction for arm in self._solved(weights, base)])
+        # In a replicate an arm may be empty, and its NaN must not reach the other arms' contrasts.
+        return np.sum(means[:, None] * self.contrasts, axis=-1, where=self.contrasts != 0).ravel()
+
+    def derivative(self, weights: np.ndarray, base: np.ndarray) -> Derivative:
+        arms, mass = self._solved(weights, base), self.domains.sums(base * self.target)
+
+        def of(output: int) -> tuple[np.ndarray, Any]:
+            domain, effect = divmod(output, len(self.contrasts))
+            inside, (by_weight, by_base) = self.domains.codes == domain, np.zeros((2, len(base)))
+            for arm, sign in zip(arms, self.contrasts[effect], strict=True):
+                of_target = sign / mass[domain] * (inside & self.target)
+                of_own = sign / arm.divisor[domain] * (inside & arm.own)
+                by_base += of_target * (arm.predicted - arm.mean[domain] - (not self.hajek) * arm.correction[domain])
+                by_weight += of_own * (arm.residual - self.hajek * arm.correction[domain])
+                if arm.model is not None:
+                    imputed = self.estimator == "imputation"
+                    by_predicted = base * of_target * ~arm.own if imputed else base * of_target - weights * of_own
+                    fitted_with = by_weight if self.estimator == "wls" else by_base
+                    fitted_with += arm.model.through_predictions(by_predicted)
+            return by_weight, by_base
+
+        return of
 
 
 class Totals(Statistic):
     """Adjusted means times their domains' base weights."""
 
-    uses_base = True
+    is_total = True
 
     def __init__(self, means: AdjustedMeans, study: Study) -> None:
         if study.reference is not None:
             raise InputError(
                 "Toward a reference, a total takes no `outcome_model`. Multiply the mean by the population's size."
             )
-        self.means = means
+        self.means, self.domains, self.domain = means, means.domains, means.domain
+
+    @property
+    def plain(self) -> Statistic:
+        return self.means.plain
 
     def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
-        return self.means.value(weights, base) * (self.means.inside @ base)
+        return self.means.value(weights, base) * self.domains.sums(base)
 
-    def gradients(self, weights: np.ndarray, base: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
-        means = zip(
-            self.means.value(weights, base), self.means.inside, self.means.gradients(weights, base), strict=True
-        )
-        for mean, inside, (by_weight, by_base) in means:
-            yield inside @ base * by_weight, inside @ base * by_base + mean * inside
+    def derivative(self, weights: np.ndarray, base: np.ndarray) -> Derivative:
+        means, of_mean = self.means.value(weights, base), self.means.derivative(weights, base)
+        sizes = self.domains.sums(base)
+
+        def of(domain: int) -> tuple[np.ndarray, Any]:
+            by_weight, by_base = of_mean(domain)
+            return sizes[domain] * by_weight, sizes[domain] * by_base + means[domain] * (self.domains.codes == domain)
+
+        return of
 
 
 def implied_weights(step: Step, formula: Any) -> pd.Series:
@@ -142,13 +151,14 @@ def implied_weights(step: Step, formula: Any) -> pd.Series:
     study = step.study
     if not study.target.fixed or study.patterns:
         raise InputError("Implied weights need one fixed target, which the ATO and patterns of missing outcomes lack.")
-    weights = step.weights.copy()
-    for group in Columns(study, Terms.of(study.expand(formula))).groups:
+    weights, section = step.weights.copy(), study.expand(formula)
+    for group in Columns(study, Terms.of(section)).groups:
         require_targets(group, np.arange(1, len(group.layout)))
-        matrix, own = group.block.matrix, weights[group.index]
-        goal = group.total * group.target
-        own = own * (1 + matrix.dot(pseudo_inverse(matrix.gram(own)) @ (goal - matrix.sums(own))))
-        if (missed := np.abs(matrix.sums(own) - goal) > 1e-7 * group.total * group.unit)[1:].any():
+        own, goal = step.weights * (study.part == group.role.part), group.total * group.target
+        x = Regressors.of(section.parts, own != 0)
+        short = x.back.T @ goal[x.kept] - x.matrix.sums(own)
+        own = (own * (1 + x.matrix.dot(pseudo_inverse(x.matrix.gram(own)) @ short)))[group.index]
+        if (missed := np.abs(group.block.matrix.sums(own) - goal) > MISSED * group.total * group.unit)[1:].any():
             name = group.layout.names[1 + int(np.argmax(missed[1:]))]
             raise InputError(f"The weighted rows cannot balance {name!r} exactly. Merge levels, or drop that term.")
         weights[group.index] = own

@@ -7,71 +7,88 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from balweights.data import values
+from balweights import limits
 from balweights.data.builders import weighted_quantile
 from balweights.data.expansion import refuse_identifier
 from balweights.errors import InputError
-from balweights.inference import outcomes
+from balweights.inference.domains import Domains
 from balweights.inference.estimate import Estimate, Uncertainty, t_quantile
-from balweights.inference.outcomes import Domains, crossed
+from balweights.inference.outcomes import Outcome, answers, crossed
 from balweights.inference.statistics import Ratios
 from balweights.inference.uncertainty import Request
 
+NONE = 1e-12  # a share that is 0 but for rounding
 
-def proportion(request: Request, domains: Domains, y: Any) -> Estimate:
-    step = request.step
-    given = step.study.column(y, "y")
-    unknown, (codes, labels) = (outcomes.check_present(step, given, given.isna().to_numpy()), values.levels(given))
-    labels = [label for label in labels if label != values.MISSING]
-    if values.answers(labels) is not None:
-        tops, index = [outcomes.numeric(step, y)[1]], None
-    else:
-        refuse_identifier(given.name, len(labels), len(codes))
-        tops = [outcomes.padded(step.study, codes == code) for code in range(len(labels))]
-        index = pd.Index(given.iloc[np.unique(codes, return_index=True)[1][: len(labels)]])
-    statistic = Ratios(tops, np.ones(len(tops[0])), domains.codes, np.eye(domains.count), unknown)
-    shares = request.estimate(f"proportion of {given.name}", statistic, crossed(index, domains.index))
+
+def proportion(request: Request, given: Any, by: Any) -> Estimate:
+    study = request.step.study
+    y = Outcome.factor(study, given)
+    domains = request.selection.domains(by, [y])
+    if answers(y.given) is not None:
+        yes = Outcome.numeric(study, given).values
+        return _proportions(request, y.name, Ratios([yes], np.ones(len(yes)), domains), domains.index)
+    refuse_identifier(y.given.name, len(y.levels), len(y.given))
+    return shares(request, y, domains, np.arange(len(y.levels)))
+
+
+def shares(request: Request, y: Outcome, domains: Domains, levels: np.ndarray) -> Estimate:
+    """The shares of these levels of a factor."""
+    limits.CELLS.check(len(levels) * len(y.values), "The levels' indicators would hold {} numbers", "Merge levels")
+    statistic = Ratios([y.values == code for code in levels], np.ones(len(y.values)), domains)
+    return _proportions(request, y.name, statistic, crossed(y.levels[levels], domains.index))
+
+
+def _proportions(request: Request, name: str, statistic: Ratios, index: pd.Index | None) -> Estimate:
+    """Intervals are on the logit scale. A share of 0 or 1 has none there, and gets Korn and Graubard's (1998)."""
+    plain = request.estimate(f"proportion of {name}", statistic, index, statistic.domains)
 
     def assess() -> Uncertainty:
-        found, share = shares._uncertainty, shares._values
-        if found.ends is not None or (share < 0).any() or (share > 1 + 1e-12).any():
-            return found
-        inner = np.clip(share, 1e-12, 1 - 1e-12)
-        reach = np.array([[-1], [1]]) * t_quantile(found.df, request.level) * found.se / (inner * (1 - inner))
-        return replace(found, ends=np.where(inner == share, expit(logit(inner) + reach), share))
+        found, share, n = plain._uncertainty, plain._values, plain._size.n
+        t, inner = t_quantile(found.df, request.level), np.clip(share, NONE, 1 - NONE)
+        ends, sides = found.ends, np.array([[-1], [1]])
+        if ends is None:
+            ends = expit(logit(inner) + sides * t * found.se / (inner * (1 - inner)))
+            ends = np.where(np.abs(inner - share) > 2 * NONE, share + sides * t * found.se, ends)  # negative weights
+        effective = n * np.minimum(t_quantile(n - 1, request.level) / t, 1) ** 2
+        reach = 1 - ((1 - request.level) / 2) ** (1 / effective)
+        ends = np.where(np.abs(share) <= NONE, [0 * reach, reach], ends)
+        return replace(found, ends=np.where(np.abs(share - 1) <= NONE, [1 - reach, 1 + 0 * reach], ends))
 
-    return replace(shares, _assess=assess)
+    return replace(plain, _assess=assess)
 
 
-def quantile(request: Request, domains: Domains, y: Any, q: Any) -> Estimate:
+def quantile(request: Request, given: Any, q: Any, by: Any) -> Estimate:
     """Woodruff's interval is that of the share at or below the quantile, mapped back to the outcome."""
-    step, weights = request.step, request.step.weights
-    levels = np.atleast_1d(np.asarray(q))
+    weights, levels = request.step.weights, np.atleast_1d(np.asarray(q))
     if levels.dtype.kind not in "fiu" or levels.ndim != 1 or not ((levels >= 0) & (levels <= 1)).all():
         raise InputError(f"`q` must be a number from 0 to 1, or a list of them, not {q!r}.")
-    name, array, unknown = outcomes.numeric(step, y)
+    y = Outcome.numeric(request.step.study, given)
+    domains = request.selection.domains(by, [y])
+    members = np.split(np.argsort(domains.codes, kind="stable"), np.cumsum(np.bincount(domains.codes)))[: domains.count]
 
     def inverse(shares: np.ndarray) -> np.ndarray:
         """Quantiles at shares that are laid out as levels × domains."""
-        inside = (domains.codes == code for code in range(domains.count))
-        return np.array(
-            [weighted_quantile(array, weights * mask, at) for mask, at in zip(inside, shares.T, strict=True)]
-        ).T
+        pairs = zip(members, shares.T, strict=True)
+        return np.array([weighted_quantile(y.values[rows], weights[rows], at) for rows, at in pairs]).T
 
     shares = np.repeat(levels[:, None], domains.count, axis=1)
     found = inverse(shares)
-    tops = [1.0 * (array <= np.append(row, 0)[domains.codes]) for row in found]
-    below = Ratios(tops, np.ones(len(array)), domains.codes, np.eye(domains.count), unknown)
-    of_shares = request.assessor(below, shares.ravel())
+    tops = [y.values <= np.append(row, 0)[domains.codes] for row in found]
+    index = crossed(pd.Index(levels, name="q") if np.ndim(q) else None, domains.index)
+    name = f"{'quantiles' if np.ndim(q) else f'{q:g} quantile'} of {y.name}"
+    below = request.estimate(name, Ratios(tops, np.ones(len(weights)), domains), index, domains)
+
+    def ends() -> tuple[np.ndarray, np.ndarray]:
+        """The interval's ends, and the outcome's change for each unit of share."""
+        share = below._uncertainty
+        reach = t_quantile(share.df, request.level) * share.se
+        ends = np.array([inverse(shares + sign * reach.reshape(shares.shape)).ravel() for sign in (-1, 1)])
+        ends[:, np.isnan(reach)] = np.nan
+        return ends, (ends[1] - ends[0]) / np.where(reach == 0, np.inf, 2 * reach)
 
     def assess() -> Uncertainty:
-        share = of_shares()
-        t = t_quantile(share.df, request.level)
-        ends = np.array([inverse(shares + sign * t * share.se.reshape(shares.shape)).ravel() for sign in (-1, 1)])
-        ends[:, np.isnan(share.se)] = np.nan
-        return replace(share, se=(ends[1] - ends[0]) / (2 * t), ends=ends)
+        share, (interval, slope) = below._uncertainty, ends()
+        return replace(share, covariance=share.covariance.scaled(slope), ends=interval)
 
-    index = crossed(pd.Index(levels, name="q") if np.ndim(q) else None, domains.index)
-    return Estimate(
-        f"{'quantiles' if np.ndim(q) else f'{q:g} quantile'} of {name}", request.level, found.ravel(), index, assess
-    )
+    size = replace(below._size, simple=lambda: below._simple.scaled(ends()[1]))
+    return replace(below, _values=found.ravel(), _assess=assess, _size=size)

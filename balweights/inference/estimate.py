@@ -1,8 +1,9 @@
 """An estimate with its standard error and interval."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,36 @@ import pandas as pd
 from scipy import special
 
 from balweights.display import Displayed
+from balweights.errors import InputError, listing
+from balweights.inference.covariance import Covariance
 from balweights.stored import Record, Stored
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    se: np.ndarray
-    df: int
+    covariance: Covariance
+    df: Any  # an int, or an array where each number has its own
     method: str
     ends: np.ndarray | None = None  # lower and upper, where they are not the value ± t standard errors
+    notes: tuple[str, ...] = ()  # what to say when it is printed
+
+    @property
+    def se(self) -> np.ndarray:
+        return np.sqrt(self.covariance.variances)
 
 
-def t_quantile(df: float, level: float) -> float:
-    return float(special.stdtrit(df, (1 + level) / 2))
+@dataclass(frozen=True)
+class Size:
+    """Each number's count of rows and their domain, and the covariances in a simple random sample of that size."""
+
+    n: np.ndarray
+    domain: np.ndarray
+    simple: Callable[[], Covariance]
+
+
+def t_quantile(df: Any, level: float) -> Any:
+    """It is NaN with no degrees of freedom."""
+    return special.stdtrit(np.where(np.asarray(df) > 0, df, np.nan), (1 + level) / 2)
 
 
 def bias_aware_reach(se: float, bias: float, df: float, level: float) -> float:
@@ -53,36 +71,50 @@ class Estimate(Displayed, Stored):
     _values: np.ndarray
     _index: pd.Index | None
     _assess: Callable[[], Uncertainty]
-    _bias: Callable[[], float | None] | None = field(default=None)
+    _size: Size
+    _bias: Callable[[], Any] | None = None
     _interval: str = "wald"
 
     def _record(self) -> Record:
-        shown = {"name": self.name, "level": self.level, "values": self._values, "index": self._index}
-        return shown | vars(self._uncertainty) | {"bias_bound": self.bias_bound, "interval": self._interval}
+        found, size = self._uncertainty, self._size
+        record = {"name": self.name, "level": self.level, "values": self._values, "index": self._index}
+        record |= {"bias_bound": self.bias_bound, "interval": self._interval}
+        record |= vars(found) | {"covariance": found.covariance.record()}
+        return record | {"n": size.n, "domain": size.domain, "simple": self._simple.record()}
 
     @classmethod
     def _restored(cls, record: Record) -> "Estimate":
-        found = Uncertainty(record["se"], record["df"], record["method"], record["ends"])
+        covariance, simple = (Covariance.restored(*record[name]) for name in ("covariance", "simple"))
+        found = Uncertainty(covariance, record["df"], record["method"], record["ends"], record["notes"])
         return cls(
             record["name"],
             record["level"],
             record["values"],
             record["index"],
             lambda: found,
+            Size(record["n"], record["domain"], lambda: simple),
             lambda: record["bias_bound"],
             record["interval"],
         )
 
     def _shaped(self, array: np.ndarray, name: str) -> Any:
-        return float(array[0]) if self._index is None else pd.Series(array, self._index, name=name, copy=True)
+        return array[0].item() if self._index is None else pd.Series(array, self._index, name=name, copy=True)
+
+    @property
+    def _labels(self) -> pd.Index:
+        return pd.Index([self.name]) if self._index is None else self._index
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
         return self._assess()
 
+    @cached_property
+    def _simple(self) -> Covariance:
+        return self._size.simple()
+
     @property
     def value(self) -> Any:
-        return self._shaped(self._values, "value")
+        return self._shaped(self._values.astype(float), "value")
 
     @property
     def se(self) -> Any:
@@ -92,31 +124,110 @@ class Estimate(Displayed, Stored):
     @property
     def ci(self) -> tuple[Any, Any]:
         """The confidence interval's lower and upper ends."""
-        ends = self._uncertainty.ends
-        if ends is None:
-            reach = t_quantile(self.df, self.level) * self._uncertainty.se
+        found = self._uncertainty
+        if (ends := found.ends) is None:
+            reach = t_quantile(found.df, self.level) * found.se
             if self._interval == "bias-aware":
-                bounds = np.asarray(self.bias_bound)
-                reach = np.vectorize(bias_aware_reach)(self._uncertainty.se, bounds, self.df, self.level)
+                reach = np.vectorize(bias_aware_reach)(found.se, np.asarray(self.bias_bound), found.df, self.level)
             ends = self._values + np.array([[-1], [1]]) * reach
         return self._shaped(ends[0], "lower"), self._shaped(ends[1], "upper")
 
     @property
-    def df(self) -> int:
-        """The design's degrees of freedom."""
-        return self._uncertainty.df
+    def df(self) -> Any:
+        """The degrees of freedom: one whole number, or a Series where they can differ, as those of domains do."""
+        df = self._uncertainty.df
+        return self._shaped(df, "df") if np.ndim(df) else int(df)
+
+    @property
+    def n(self) -> Any:
+        """How many rows with weight the number comes from."""
+        return self._shaped(self._size.n, "n")
+
+    @property
+    def deff(self) -> Any:
+        """The variance over that of a simple random sample of `n` rows, drawn with replacement."""
+        simple = self._simple.variances
+        return self._shaped(self._uncertainty.covariance.variances / np.where(simple > 0, simple, np.nan), "deff")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The covariances of the numbers."""
+        matrix = self._uncertainty.covariance.among(np.arange(len(self._values)))
+        return pd.DataFrame(matrix, self._labels, self._labels, copy=True)
+
+    @property
+    def p_value(self) -> Any:
+        """The two-sided p-value of a true value of 0, by Student's t."""
+        found = self._uncertainty
+        with np.errstate(all="ignore"):
+            tail = special.stdtr(np.where(found.df > 0, found.df, np.nan), -np.abs(self._values / found.se))
+        return self._shaped(2 * tail, "p_value")
 
     @property
     def method(self) -> str:
-        """Where the standard error comes from: `"linearized"`, or a replicate method's name."""
+        """Where the standard error comes from: `"linearized"`, `"leverage-corrected"`, or a replicate method's name."""
         return self._uncertainty.method
 
     @cached_property
-    def bias_bound(self) -> float | None:
+    def bias_bound(self) -> Any:
         """The most bias that δ allows if the outcome is linear in the terms, for a plain mean or effect."""
         return None if self._bias is None else self._bias()
 
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each number: `value`, `se`, `lower` and `upper`."""
+    def contrast(self, coefficients: Mapping[Any, float]) -> "Estimate":
+        """A linear combination of the numbers, such as `{"a": 1, "b": -1}`, with a symmetric interval.
+
+        Its degrees of freedom are Welch's, and no more than the most that any of the numbers has.
+        """
+        at, by = self._positions(coefficients)
+        size, labels = self._size, self._labels[at]
+
+        def assess() -> Uncertainty:
+            found = self._uncertainty
+            each, parts = np.broadcast_to(found.df, len(self._values))[at], by**2 * found.covariance.variances[at]
+            with np.errstate(all="ignore"):
+                welch = np.nan_to_num(parts.sum() ** 2 / (parts**2 / each).sum())
+            df = int(np.clip(welch, each.min(), each.max()))
+            return Uncertainty(found.covariance.combined(at, by), df, found.method)
+
+        def bias() -> float | None:
+            return None if self.bias_bound is None else float(np.abs(by) @ np.atleast_1d(self.bias_bound)[at])
+
+        n = size.n[at][np.unique(size.domain[at], return_index=True)[1]].sum(keepdims=True)
+        written = "".join(
+            f" {'−' if c < 0 else '+'} {f'{abs(c):g} × ' * (abs(c) != 1)}{label}"
+            for c, label in zip(by.tolist(), labels, strict=True)
+        )
+        return Estimate(
+            f"{self.name}:{written.removeprefix(' +')}",
+            self.level,
+            np.array([by @ self._values[at]]),
+            None,
+            assess,
+            Size(n, np.zeros(1), lambda: self._simple.combined(at, by)),
+            bias,
+            self._interval,
+        )
+
+    def _positions(self, coefficients: Mapping[Any, float]) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the numbers that a contrast uses, and their coefficients."""
+        if not isinstance(coefficients, Mapping | pd.Series):
+            raise InputError('A contrast maps labels to coefficients, as in {"a": 1, "b": -1}.')
+        position, used = {label: j for j, label in enumerate(self._labels)}, {}
+        for label, value in coefficients.items():
+            if label not in position:
+                raise InputError(f"The estimate has no {label!r}. Its labels are {listing(position, 20)}.")
+            if not (isinstance(value, Real) and np.isfinite(float(value))):
+                raise InputError(f"The coefficient of {label!r} must be a number, not {value!r}.")
+            if value:
+                used[position[label]] = float(value)
+        if not used:
+            raise InputError("A contrast needs a coefficient that is not 0.")
+        return np.array(list(used)), np.array(list(used.values()))
+
+    def to_frame(self, detail: bool = False) -> pd.DataFrame:
+        """A row for each number: `value`, `se`, `lower` and `upper`; with `detail`, `n`, `df`, `deff`, `bias_bound`."""
         columns = dict(zip(("value", "se", "lower", "upper"), (self.value, self.se, *self.ci), strict=True))
-        return pd.DataFrame(columns, index=[self.name] if self._index is None else None)
+        if detail:
+            bound = np.nan if self.bias_bound is None else self.bias_bound
+            columns |= {"n": self.n, "df": self.df, "deff": self.deff, "bias_bound": bound}
+        return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()}, self._labels)

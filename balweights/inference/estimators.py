@@ -1,17 +1,18 @@
 """The estimates that a fit offers."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from balweights.errors import InputError
-from balweights.inference import adjusted, distributions, outcomes, regression
+from balweights.inference import adjusted, distributions, equations, regression
+from balweights.inference.crosstab import Crosstab, crosstab
 from balweights.inference.estimate import Estimate
 from balweights.inference.glm import Family
 from balweights.inference.means import means, with_profile
-from balweights.inference.outcomes import Domains
+from balweights.inference.outcomes import Outcome
 from balweights.inference.replicates import Replicates, replicates
 from balweights.inference.statistics import Ratios
 from balweights.inference.uncertainty import Options, Request
@@ -21,7 +22,7 @@ from balweights.schemes.step import Step
 class Estimators:
     """In every method `y` is a column's name or an array, and `by` one column or a list of names, for domains.
 
-    The other keyword arguments are those of `Options`: `variance`, `level`, `interval` and `lonely`.
+    The other keyword arguments are those of `Options`, such as `where`, `missing`, `variance` and `level`.
     """
 
     _step: Step
@@ -82,37 +83,50 @@ class Estimators:
 
     def ratio(self, y: Any, x: Any, *, by: Any = None, **options: Unpack[Options]) -> Estimate:
         """The total of `y` over the total of `x`."""
-        request, domains = self._domains(options, by)
-        (top, ys, unknown), (bottom, xs, more) = (outcomes.numeric(self._step, y), outcomes.numeric(self._step, x, "x"))
-        statistic = Ratios([ys], xs, domains.codes, np.eye(domains.count), np.append(unknown, more))
+        request, study = self._request(options), self._step.study
+        top, bottom = Outcome.numeric(study, y), Outcome.numeric(study, x, "x")
+        domains = request.selection.domains(by, [top, bottom])
+        statistic = Ratios([top.values], bottom.values, domains)
         if np.isnan(statistic.value(self._step.weights, None)).all():
-            raise InputError(f"The weighted total of {bottom!r} is 0, so nothing can be divided by it.")
-        return request.estimate(f"ratio of {top} to {bottom}", statistic, domains.index)
+            raise InputError(f"The weighted total of {bottom.name!r} is 0, so nothing can be divided by it.")
+        return request.estimate(f"ratio of {top.name} to {bottom.name}", statistic, domains.index, domains)
 
     def proportion(self, y: Any, *, by: Any = None, **options: Unpack[Options]) -> Estimate:
-        """The share that says yes, or for any other column each level's share. Intervals are on the logit scale."""
-        return distributions.proportion(*self._domains(options, by), y)
+        """The share that says yes, or for any other column each level's share.
+
+        Intervals are on the logit scale, and for a share of 0 or 1 are Korn and Graubard's (1998).
+        """
+        return distributions.proportion(self._request(options), y, by)
+
+    def crosstab(self, row: Any, column: Any, **options: Unpack[Options]) -> Crosstab:
+        """The shares of `row`'s levels within each of `column`'s, with a test that the two are independent."""
+        return crosstab(self._request(options), row, column)
 
     def quantile(
         self, y: Any, q: float | Sequence[float] = 0.5, *, by: Any = None, **options: Unpack[Options]
     ) -> Estimate:
         """The least value with a share `q` of the weight at or below it, with Woodruff's (1952) interval."""
-        return distributions.quantile(*self._domains(options, by, ("wald",)), y, q)
+        return distributions.quantile(self._request(options, ("wald",)), y, q, by)
 
     def regress(
-        self, y: Any, formula: Any, *, family: Any = "gaussian", outcome_model: Any = None, **options: Unpack[Options]
+        self,
+        y: Any,
+        formula: Any,
+        *,
+        family: Any = "gaussian",
+        outcome_model: Any = None,
+        by: Any = None,
+        **options: Unpack[Options],
     ) -> Estimate:
         """The coefficients of a weighted regression of `y` on `formula`. A factor's first level is its reference.
+
+        With `by`, each domain has a model of its own. A term that the others span, or whose coefficient separation
+        makes infinite, gets NaN.
 
         With `outcome_model`, a formula of auxiliary terms, it is doubly robust. The outcome or, in a linear model,
         covariates may then be what the nonrespondents lack (Vansteelandt, Carpenter and Kenward 2010).
         """
-        request, step, kind = self._domains(options, None)[0], self._step, Family.of(family)
-        name, array, unknown = outcomes.numeric(step, y)
-        kind.check(name, array)
-        return request.estimate(
-            f"regression of {name}", *regression.regression(step, array, unknown, formula, kind, outcome_model)
-        )
+        return regression.regress(self._request(options), y, formula, by, Family.of(family), outcome_model)
 
     def estimate(
         self, equation: Callable[..., Any], start: Any, *, outcome_model: Any = None, **options: Unpack[Options]
@@ -123,14 +137,7 @@ class Estimators:
             equation: Gets θ as an array and the weighted `rows` as a frame, and returns U as rows × unknowns.
             start: A first guess: a number, a list, or a mapping from each unknown's name.
         """
-        request, named = self._domains(options, None)[0], isinstance(start, Mapping)
-        guess = np.atleast_1d(np.asarray(list(start.values()) if named else start, dtype=float))
-        index = (
-            pd.Index(list(start) if named else range(len(guess)), name="unknown") if named or np.ndim(start) else None
-        )
-        return request.estimate(
-            "root of the equation", regression.UserEquation(self._step, equation, guess, outcome_model), index
-        )
+        return equations.solve(self._request(options), equation, start, outcome_model)
 
     def implied_weights(self, outcome_model: Any = None) -> pd.Series:
         """The weights whose plain mean is the `"wls"` estimate with this linear model (by default the study's terms).
@@ -157,7 +164,7 @@ class Estimators:
 
         Args:
             method: `"jackknife"`, `"bootstrap"` or `"brr"`. If the study has `replicate_weights`, this says how
-                those were made.
+                those were made, and may be `"sdr"`.
             n: How many. A jackknife with fewer than the clusters deletes them in groups.
             seed: Makes the bootstrap repeatable, on any number of cores.
             on_failure: `"error"`, or `"drop"` to leave out replicates that have no weights and count them.
@@ -171,8 +178,6 @@ class Estimators:
             self._step, method, n, seed, on_failure, fay=fay, scale=scale, rscales=rscales, lonely=lonely, jobs=jobs
         )
 
-    def _domains(
-        self, options: Options, by: Any, intervals: tuple[str, ...] = ("wald", "bca")
-    ) -> tuple[Request, Domains]:
+    def _request(self, options: Options, intervals: tuple[str, ...] = ("wald", "bca")) -> Request:
         self._step.study.require_memory("An estimate other than a mean, a total or an effect")
-        return Request.of(self._step, options, intervals), Domains.of(self._step, by)
+        return Request.of(self._step, options, intervals)

@@ -1,52 +1,20 @@
-"""Outcome models: their terms as a matrix of full rank, and weighted generalised linear fits."""
+"""Weighted generalised linear fits, and how their coefficients move with the weights."""
 
-import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from balweights.data import terms
-from balweights.data.matrix import dense
-from balweights.data.terms import Layout, Part
-from balweights.errors import InputError, SolverError, choose, listing
-from balweights.model.linalg import independent
+from balweights.data.matrix import Matrix
+from balweights.errors import InputError, SolverError, choose
+from balweights.model.linalg import null_space, pseudo_inverse
 
 FAMILIES = ("gaussian", "binomial", "poisson")
-
-
-@dataclass(frozen=True)
-class Regressors:
-    """Columns × units, the constant first and the others centred and scaled. `back` undoes that in coefficients."""
-
-    matrix: np.ndarray
-    names: list[str]
-    variables: list[str]
-    back: np.ndarray
-
-    @classmethod
-    def of(cls, parts: Sequence[Part], fitted: np.ndarray, predicted: np.ndarray | None = None) -> "Regressors":
-        """The columns that the `fitted` units can tell apart, which must be enough for the `predicted` ones."""
-        layout = Layout.of(parts := terms.distinct(parts))
-        terms.check_cells(len(layout), len(fitted))
-        matrix = terms.matrix(parts, layout, None, len(fitted))
-        order = np.argsort(layout.first_level, kind="stable")
-        kept = np.sort(independent(matrix.gram(fitted * 1.0), order))
-        if predicted is not None:
-            needed = independent(matrix.gram((fitted | predicted) * 1.0), np.append(kept, np.setdiff1d(order, kept)))
-            if len(needed) > len(kept):
-                raise InputError(
-                    f"The outcome model cannot predict for {listing(layout.names[j] for j in needed[len(kept) :])}, "
-                    "on which the weighted rows do not vary. Merge levels, or drop those terms from it."
-                )
-        columns = np.ascontiguousarray(dense(matrix.explicit()[:, kept]).T)
-        mean, sd = columns[:, fitted].mean(axis=1), columns[:, fitted].std(axis=1)
-        mean[0], sd[0] = 0, 1
-        back = np.diag(1 / sd)
-        back[0, 1:] = -((mean + layout.center[kept]) / sd)[1:]
-        names = ["Intercept", *(layout.names[j] for j in kept[1:])]
-        return cls((columns - mean[:, None]) / sd[:, None], names, [layout.variables[j] for j in kept], back)
+MOST_STEPS, MOST_HALVINGS = 200, 50
+CONVERGED = 1e-10  # the last step in η, as a share of η's size
+FLAT = 1e-11  # a fall in the deviance that is no gain, as a share of that of the mean alone
+RUNNING_AWAY = 0.1  # a step in η that no finite optimum leaves once the deviance is flat
 
 
 @dataclass(frozen=True)
@@ -67,40 +35,116 @@ class Family:
 
         return cls(getattr(families, name.title())())
 
-    def check(self, name: str, y: np.ndarray) -> None:
+    def holds(self, y: np.ndarray) -> bool:
+        """Whether these can be its outcomes, or its means."""
         kind = type(self.inner).__name__
-        if (kind in ("Binomial", "Poisson") and y.min() < 0) or (kind == "Binomial" and y.max() > 1):
+        return kind in ("NoneType", "Gaussian") or (y.min() >= 0 and (kind != "Binomial" or y.max() <= 1))
+
+    def check(self, name: str, y: np.ndarray) -> None:
+        if not self.holds(y):
             raise InputError(
-                f"Column {name!r} runs from {y.min():g} to {y.max():g}, which a {kind} model cannot fit. "
-                "Use another `family`."
+                f"Column {name!r} runs from {y.min():g} to {y.max():g}, which a {type(self.inner).__name__} model "
+                "cannot fit. Use another `family`."
             )
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
-        return eta if self.inner is None else self.inner.link.inverse(eta)
-
-    def score(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        """What multiplies each unit's regressors in the estimating equations."""
-        mean = self.mean(eta)
-        return (
-            y - mean
-            if self.inner is None
-            else (y - mean) * self.inner.link.inverse_deriv(eta) / self.inner.variance(mean)
-        )
-
-    def fit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        used = weights != 0
-        x, y, weights = x[:, used], y[..., used], weights[used] / np.abs(weights[used]).mean()
+    def at(self, eta: np.ndarray) -> tuple[np.ndarray, Any, Any]:
+        """The mean, its slope in η, and what multiplies a residual in the estimating equations."""
         if self.inner is None:
-            if weights.min() > 0:
-                return np.linalg.lstsq((x * np.sqrt(weights)).T, (y * np.sqrt(weights)).T, rcond=None)[0].T
-            return np.linalg.lstsq(x * weights @ x.T, x * weights @ y.T, rcond=None)[0].T
+            return eta, 1.0, 1.0
+        with np.errstate(all="ignore"):
+            mean, slope = self.inner.link.inverse(eta), self.inner.link.inverse_deriv(eta)
+            return mean, slope, slope / self.inner.variance(mean)
+
+    def fit(self, x: Matrix, y: np.ndarray, weights: np.ndarray) -> "Fitted":
+        if self.inner is None:
+            inverse = pseudo_inverse(x.gram(weights))
+            theta = inverse @ x.sums(weights * y)
+            return Fitted(self, x, y, weights, theta + inverse @ x.sums(weights * (y - x.dot(theta))))
         if weights.min() < 0:
             raise InputError("A generalised linear model cannot take negative weights. Use SBW, or a linear model.")
-        from statsmodels.genmod.generalized_linear_model import GLM
+        used = np.flatnonzero(weights)
+        with np.errstate(all="ignore"):
+            return Fitted(self, x, y, weights, *self._scored(x.take(used), y[used], weights[used] / weights.sum()))
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            result = GLM(y, x.T, self.inner, var_weights=weights).fit(tol=1e-11)
-        if not result.converged:
-            raise SolverError("The outcome model did not converge. Use fewer terms in it, or another `family`.")
-        return np.asarray(result.params)
+    def _scored(self, x: Matrix, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Fisher's scoring from the mean alone: the coefficients and, if the rows are separated, where they run."""
+
+        def deviance(eta: np.ndarray) -> float:
+            mean = self.inner.link.inverse(eta)
+            return self.inner.deviance(y, mean, weights) if self.holds(mean) else np.inf
+
+        theta = np.zeros(x.width)
+        theta[0] = self.inner.link(weights @ self.inner.starting_mu(y) or 1.0)
+        eta = x.dot(theta)
+        first = last = deviance(eta)
+        for _ in range(MOST_STEPS if np.isfinite(first) else 0):
+            mean, slope, gain = self.at(eta)
+            score = x.sums(weights * gain * (y - mean))
+            step = pseudo_inverse(x.gram(weights * gain * slope)) @ score
+            move, flat = x.dot(step), FLAT * abs(first)
+            if np.abs(move).max() <= CONVERGED * np.abs(eta).max(initial=CONVERGED):
+                return theta + step, None
+            if step @ score <= flat and np.abs(move).max() > RUNNING_AWAY:
+                return theta, step
+            for length in 0.5 ** np.arange(MOST_HALVINGS):
+                if (trial := deviance(eta + length * move)) <= last + flat:
+                    break
+            else:
+                break
+            theta, eta, last = theta + length * step, eta + length * move, trial
+        raise SolverError("The outcome model did not converge. Use fewer terms in it, or another `family`.")
+
+
+LEAST_SQUARES = Family()
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The root θ of Σ w x · gain · (y − mean) = 0. If the rows are separated, θ grows without end along `runaway`."""
+
+    family: Family
+    x: Matrix
+    y: np.ndarray
+    weights: np.ndarray
+    theta: np.ndarray
+    runaway: np.ndarray | None = None
+
+    @cached_property
+    def _at(self) -> tuple[np.ndarray, Any, Any]:
+        return self.family.at(self.x.dot(self.theta))
+
+    @property
+    def predicted(self) -> np.ndarray:
+        return self._at[0]
+
+    @cached_property
+    def _score(self) -> np.ndarray:
+        return np.where(self.weights != 0, self._at[2], 0) * np.nan_to_num(self.y - self.predicted)
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        """Of the observed information."""
+        _, slope, gain = self._at
+        bend = gain * slope
+        if self.family.inner is not None:
+            eta = self.x.dot(self.theta)
+            step = 1e-5 * np.maximum(np.abs(eta), 1e-3 * np.abs(eta).mean() + 1e-300)
+            change = (self.family.at(eta + step)[2] - self.family.at(eta - step)[2]) / (2 * step)
+            bend = np.where(self.weights != 0, bend - (self.y - self.predicted) * change, 0)
+        return pseudo_inverse(self.x.gram(self.weights * bend))
+
+    @cached_property
+    def undetermined(self) -> np.ndarray:
+        """Columns that span the directions in which the weighted rows say nothing of θ."""
+        return null_space(self.x.gram((self.weights != 0) * 1.0))
+
+    def by_weights(self, by_theta: np.ndarray) -> np.ndarray:
+        """An estimate's derivatives in the weights, from those in θ."""
+        return self._score * self.x.dot(self._inverse @ by_theta)
+
+    def by_outcomes(self, by_theta: np.ndarray) -> np.ndarray:
+        return self.weights * np.where(self.weights != 0, self._at[2], 0) * self.x.dot(self._inverse @ by_theta)
+
+    def through_predictions(self, by_predicted: np.ndarray) -> np.ndarray:
+        """An estimate's derivatives in the weights, from those in the predictions."""
+        return self.by_weights(self.x.sums(by_predicted * self._at[1]))

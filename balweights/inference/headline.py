@@ -27,7 +27,7 @@ def columns(estimate: Estimate) -> dict[str, float]:
     table = estimate.to_frame().rename(columns={"value": "estimate"})
     table["bias_bound"] = np.nan if estimate.bias_bound is None else estimate.bias_bound
     table["worst_rmse"] = np.hypot(table["se"], table["bias_bound"])
-    reach = [bias_aware_reach(row.se, row.bias_bound, estimate.df, estimate.level) for row in table.itertuples()]
+    reach = np.vectorize(bias_aware_reach)(table["se"], table["bias_bound"], estimate.df, estimate.level)
     table["aware_lower"], table["aware_upper"] = table["estimate"] - reach, table["estimate"] + reach
     return {
         f"{name}[{contrast}]" if len(table) > 1 else name: table.at[contrast, name]

@@ -9,11 +9,15 @@ import numpy as np
 from balweights.errors import InputError, choose, warn
 from balweights.inference import adjusted, outcomes, partitioned
 from balweights.inference.bias import bias_bound
+from balweights.inference.domains import Domains
 from balweights.inference.estimate import Estimate, Uncertainty
 from balweights.inference.glm import Family
-from balweights.inference.outcomes import Domains, crossed
+from balweights.inference.lineage import Lineage
+from balweights.inference.outcomes import Outcome, crossed
+from balweights.inference.sandwich import degrees_of_freedom
 from balweights.inference.statistics import Ratios, Statistic
 from balweights.inference.uncertainty import Request
+from balweights.schemes.step import Step
 from balweights.studies.study import needs_memory
 
 
@@ -34,41 +38,44 @@ def means(request: Request, kind: str, y: Any, by: Any, model: Any, estimator: s
             raise needs_memory("`by`, `outcome_model` or `estimator`")
         return partitioned.estimate(request, kind, y)
 
-    name, array, unknown = outcomes.numeric(step, y)
+    outcome = Outcome.numeric(study, y)
     contrasts, index = outcomes.contrasts(study) if kind == "effect" else (np.ones((1, 1)), None)
-    domains = Domains.of(step, by, over_target=not plain, each_arm=kind == "effect")
-    cells = domains.codes * len(study.arms) + study.part if kind == "effect" else domains.codes
-    cells = np.minimum(cells, count := domains.count * contrasts.shape[1])
-    if kind != "total" and (np.bincount(cells, step.weights != 0)[:count] == 1).any():
-        warn("An arm or a domain has a single weighted row. Its variance is unknown, and the standard error omits it.")
-    statistic: Statistic
-    if plain:
-        bottom = None if kind == "total" else np.ones(len(array))
-        statistic = Ratios([array], bottom, cells, np.kron(np.eye(domains.count), contrasts), unknown)
-    elif study.arms and kind != "effect":
-        raise InputError(f"A {kind} over treatment arms takes no `outcome_model` or `estimator`. Use effect().")
-    else:
-        chosen = Family.of(family or "gaussian")
-        chosen.check(name, array)
-        arms = list(range(len(study.arms))) or [study.roles[0].part]
-        statistic = adjusted.AdjustedMeans(step, array, unknown, domains, arms, contrasts, estimator, model, chosen)
+    domains = request.selection.domains(by, [outcome], over_target=not plain, each_arm=kind == "effect")
+    if kind != "total":
+        _review_cells(step, domains)
+    ratios = Ratios([outcome.values], None if kind == "total" else np.ones(len(outcome.values)), domains, contrasts)
+    statistic: Statistic = ratios
+    if not plain:
+        if study.arms and kind != "effect":
+            raise InputError(f"A {kind} over treatment arms takes no `outcome_model` or `estimator`. Use effect().")
+        statistic = adjusted.AdjustedMeans(step, outcome, ratios, estimator, model, Family.of(family or "gaussian"))
         statistic = adjusted.Totals(statistic, study) if kind == "total" else statistic
-    bounded = plain and by is None and index is None and kind == ("effect" if study.arms else "mean")
-    title = f"{kind} {'on' if kind == 'effect' else 'of'} {name}"
-    return request.estimate(
-        title, statistic, crossed(domains.index, index), partial(bias_bound, step, array, unknown) if bounded else None
-    )
+    bounded = plain and domains.whole and index is None and kind == ("effect" if study.arms else "mean")
+    bias = partial(bias_bound, step, outcome.values, np.flatnonzero(outcome.absent)) if bounded else None
+    title = f"{kind} {'on' if kind == 'effect' else 'of'} {outcome.name}"
+    return request.estimate(title, statistic, crossed(domains.index, index), domains, bias)
+
+
+def _review_cells(step: Step, domains: Domains) -> None:
+    units = np.flatnonzero(domains.inside & (step.weights != 0))
+    if (np.bincount(domains.cells[units]) == 1).any():
+        warn("An arm or a domain has a single weighted row, so its variance is unknown and is in no standard error.")
+    elif domains.arms > 1 and step.study.sampling.clusters is not None:
+        rows, count = Lineage(step).sampled_rows()[units], domains.count * domains.arms
+        if not degrees_of_freedom(step.study.sampling, rows, domains.cells[units], count).all():
+            warn("An arm lies in a single cluster, so its variance is unknown and is in no standard error.")
 
 
 def with_profile(request: Request, estimate: Estimate, y: Any) -> Estimate:
     from balweights.inference import profile
 
     profile.check(request.step)
+    outcome = Outcome.numeric(request.step.study, y)
+    if not request.selection.domains(None, [outcome]).whole:
+        raise InputError('interval="profile" is for the mean of all rows, with none left out by `where` or `missing`.')
 
     def assess() -> Uncertainty:
-        ends = profile.interval(
-            request.step, outcomes.numeric(request.step, y)[1], estimate.value, estimate.se, request.level
-        )
+        ends = profile.interval(request.step, outcome.values, estimate.value, estimate.se, request.level)
         return replace(estimate._uncertainty, ends=np.array(ends)[:, None])
 
     return replace(estimate, _assess=assess)

@@ -1,4 +1,4 @@
-"""Outcomes, domains and arms, laid over a step's units."""
+"""Outcomes and arms, laid over a step's units."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,99 +7,71 @@ import numpy as np
 import pandas as pd
 
 from balweights.data import values
-from balweights.data.formula import parse
-from balweights.data.frames import rows_named
-from balweights.data.stacking import stack
-from balweights.errors import InputError, listing, warn
-from balweights.schemes.step import Step
+from balweights.errors import InputError
 from balweights.studies.study import Study
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`given` is the column on the live rows, and `absent` marks its gaps. `values` is for all units, with 0 there."""
+
+    given: pd.Series
+    absent: np.ndarray
+    values: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return str(self.given.name)
+
+    @classmethod
+    def numeric(cls, study: Study, given: Any, argument: str = "y") -> "Outcome":
+        y = study.column(given, argument)
+        array = numbers(y)
+        absent = ~np.isfinite(array)
+        return cls(y, absent, padded(study, np.where(absent, 0, array)))
+
+    @classmethod
+    def factor(cls, study: Study, given: Any, argument: str = "y") -> "Outcome":
+        """Its values number the levels in sorted order."""
+        y = study.column(given, argument)
+        return cls(y, y.isna().to_numpy(), padded(study, values.levels(y)[0]))
+
+    @property
+    def levels(self) -> pd.Index:
+        """A factor's levels, as the column has them."""
+        first = np.unique(self.values[: len(self.given)], return_index=True)[1]
+        return pd.Index(self.given.iloc[first[~self.absent[first]]])
+
+
+def numbers(y: pd.Series) -> np.ndarray:
+    """A column as floats, with 1 for yes and 0 for no."""
+    if not values.is_numeric(y) and (said := answers(y)) is not None:
+        return said
+    return values.numbers(y)
+
+
+def answers(y: pd.Series) -> np.ndarray | None:
+    """1 for yes, 0 for no and NaN for missing, if the column holds nothing else."""
+    codes, labels = values.levels(y)
+    meanings = values.answers([label for label in labels if label != values.MISSING])
+    return None if meanings is None else np.array([*meanings, np.nan])[codes]
+
+
+def missing_outcome(name: object, rows: str, is_column: bool = True) -> InputError:
+    what, observed = (f"Column {name!r}", repr(name)) if is_column else (repr(name), "...")
+    return InputError(
+        f'{what} is missing or infinite in {rows} with weight. Pass missing="drop" to leave out the rows '
+        f"that lack it, adjust for them first with bw.nonresponse(..., observed={observed}), or fill it in."
+    )
 
 
 def padded(study: Study, array: np.ndarray, fill: float = 0) -> np.ndarray:
     """Values of the data's live rows, followed by `fill` for the reference's."""
-    return np.append(array, np.full(len(study.base) - len(array), fill))
+    return np.pad(array, (0, len(study.base) - len(array)), constant_values=fill)
 
 
 def weighted_parts(study: Study) -> tuple[int, ...]:
     return tuple(sorted({*study.kept, *(role.part for role in study.roles)}))
-
-
-def check_present(step: Step, given: pd.Series, absent: np.ndarray) -> np.ndarray:
-    """Refuse missing values on weighted rows. Return the positions of the others."""
-    if (wrong := absent & (step.weights[: len(absent)] != 0)).any():
-        raise InputError(
-            f"Column {given.name!r} is missing or infinite in {rows_named(given, wrong)} with weight. Adjust for "
-            f"that first, with bw.nonresponse(..., observed={given.name!r}), or fill it in."
-        )
-    return np.flatnonzero(absent)
-
-
-def numeric(step: Step, given: Any, argument: str = "y") -> tuple[str, np.ndarray, np.ndarray]:
-    """An outcome's name, its values with 0 where they are missing, and those positions. Yes is 1 and no is 0."""
-    y = step.study.column(given, argument)
-    array = None
-    if not values.is_numeric(y):
-        codes, labels = values.levels(y)
-        if (meanings := values.answers([label for label in labels if label != values.MISSING])) is not None:
-            array = np.array([*meanings, np.nan])[codes]
-    array = values.numbers(y) if array is None else array
-    absent = ~np.isfinite(array)
-    return str(y.name), padded(step.study, np.where(absent, 0, array)), check_present(step, y, absent)
-
-
-@dataclass(frozen=True)
-class Domains:
-    """`codes` number each unit's domain, with `count` for none. `index` is None for the whole population."""
-
-    codes: np.ndarray
-    index: pd.Index | None
-
-    @property
-    def count(self) -> int:
-        return 1 if self.index is None else len(self.index)
-
-    @classmethod
-    def of(cls, step: Step, by: Any, over_target: bool = False, each_arm: bool = False) -> "Domains":
-        """The domains that have weighted rows: in `each_arm` if asked, and `over_target` also rows of the target."""
-        study = step.study
-        if by is None:
-            return cls(np.zeros(len(study.base), dtype=np.intp), None)
-        named = isinstance(by, list | tuple) and by and all(isinstance(b, str) and b in study.frame.columns for b in by)
-        keys = [study.column(key, "by").reset_index(drop=True) for key in (by if named else [by])]
-        if over_target:
-            keys = _on_target(study, keys, bool(named) or isinstance(by, str))
-        keys = [key.astype(float) if key.dtype == np.float16 else key for key in keys]
-        weighted = step.weights != 0
-        needs = [weighted & (study.part == arm) for arm in range(len(study.arms))] if each_arm else [weighted]
-        needs += [study.target_weights() > 0] if over_target else []
-        groups = pd.DataFrame(np.transpose([weighted, *needs])[: len(keys[0])]).groupby(
-            keys, dropna=False, observed=True
-        )
-        present = groups.any()
-        reached = present.all(axis=1).to_numpy()
-        if lost := present.index[present[0] & ~reached].tolist():
-            message = f"In {listing(lost)} of `by`, an arm or the target has no rows, so there is no estimate."
-            if not reached.any():
-                raise InputError(f"{message} Use wider domains.")
-            warn(message)
-        codes = np.where(reached, np.cumsum(reached) - 1, reached.sum())[groups.ngroup().to_numpy()]
-        return cls(padded(study, codes, reached.sum()), present.index[reached])
-
-
-def _on_target(study: Study, keys: list[pd.Series], named: bool) -> list[pd.Series]:
-    """The domains' columns over the target's rows too, which an estimator that averages over those needs."""
-    if study.reference is not None:
-        if not named:
-            raise InputError("With this estimator, `by` must name columns that the data and the reference both have.")
-        formula = parse([key.name for key in keys], ())
-        keys = [key for _, key in stack(pd.concat(keys, axis=1), study.reference, formula).items()]
-    for key in keys:
-        if key.isna().any():
-            raise InputError(
-                f"Column {key.name!r} (`by`) is missing in {key.isna().sum():,} rows, and this estimator must know "
-                "the domain of every row of the target. Fill it in, or leave out `outcome_model` and `estimator`."
-            )
-    return keys
 
 
 def crossed(outer: pd.Index | None, inner: pd.Index | None) -> pd.Index | None:

@@ -26,7 +26,7 @@ def check(step: Step) -> None:
     study, solution = step.study, step.solutions[0]
     program = solution.program if isinstance(solution, ProgramSolution) else None
     exact = program and solution.logit() is not None and not (solution.penalised or program.bounds)
-    plain = all(getattr(study.sampling, name) is None for name in ("strata", "clusters", "fpc"))
+    plain = all(getattr(study.sampling, name) is None for name in ("strata", "clusters", "fpc", "declared"))
     if not (exact and plain and study.kind == "nonresponse" and not study.patterns and study.previous is None):
         raise InputError(
             'interval="profile" is for one step of nonresponse weighting by InformationProjection or Calibrated, '

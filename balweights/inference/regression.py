@@ -1,46 +1,81 @@
-"""Weighted regression and general estimating equations, plain or doubly robust (Vansteelandt et al. 2010)."""
+"""Weighted regression, plain or doubly robust (Vansteelandt, Carpenter and Kenward 2010)."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from balweights import limits
 from balweights.data.expansion import Expansion, columns_of
 from balweights.data.formula import parse
-from balweights.data.terms import Numeric, Part
-from balweights.errors import InputError, SolverError
-from balweights.inference import outcomes
-from balweights.inference.glm import Family, Regressors
-from balweights.inference.statistics import Stacked, refuse_unknown
+from balweights.data.terms import Factor, Numeric, Part, check_cells
+from balweights.data.values import MISSING
+from balweights.errors import InputError, listing, warn
+from balweights.inference.estimate import Estimate
+from balweights.inference.glm import LEAST_SQUARES, Family, Fitted
+from balweights.inference.outcomes import Outcome, padded
+from balweights.inference.regressors import NEGLIGIBLE, Regressors
+from balweights.inference.statistics import ByDomain, Derivative, Statistic
+from balweights.inference.uncertainty import Request
+from balweights.model.linalg import pseudo_inverse
 from balweights.schemes.step import Step
 
-LEAST_SQUARES = Family()
+RUNS_AWAY = 1e-3  # a step in a coefficient, times its term's spread, when the separated rows' η moves by about 1
 
 
-def _terms(step: Step, formula: Any) -> tuple[list[Part], set[str], np.ndarray]:
-    """A formula's terms, the variables among them that some rows lack, and those rows."""
+def regress(request: Request, given: Any, formula: Any, by: Any, family: Family, working: Any) -> Estimate:
+    step, y = request.step, Outcome.numeric(request.step.study, given)
+    parts, covariates, lacking = _terms(step, formula)
+    helpers = [] if working is None else auxiliaries(step, working)
+    domains = request.selection.domains(by, [y, *covariates], over_target=working is not None)
+    check_cells(domains.count * len(parts), len(y.values))
+    limits.ESTIMATES.check(domains.count, "There would be {} regressions", "Use fewer domains")
+    models: list[Regression] = []
+    for domain in range(domains.count):
+        inside = domains.codes == domain
+        fitted = inside & (step.weights != 0)
+        family.check(y.name, y.values[fitted])
+        model = Regression(Regressors.of(parts, fitted), y.values, family)
+        if working is not None:
+            known = [part for part in (*parts, *helpers) if part.variable not in lacking]
+            if lacking and not y.absent.any():
+                known.append(Numeric("outcome", "<outcome>", y.values, y.values[fitted][0]))
+            model = (MissingCovariates if lacking else MissingOutcome)(model, Regressors.of(known, fitted, inside))
+        if separated := model.separated(step.weights * inside, step.study.base * inside):
+            where = "" if by is None else f" in {domains.named(np.arange(domains.count) == domain)}"
+            warn(
+                f"The regression is separated{where}: the terms predict {y.name!r} perfectly in some rows, so "
+                f"{listing(separated)} would be infinite and have no estimate. Merge levels, or drop those terms."
+            )
+        models.append(model)
+    statistic, index = ByDomain(models, domains), pd.Index([name for own in models for name in own.names], name="term")
+    if domains.index is not None:
+        labels = domains.index[statistic.domain].to_frame(index=False)
+        index = pd.MultiIndex.from_arrays([*(column for _, column in labels.items()), index])
+    return request.estimate(f"regression of {y.name}", statistic, index, domains)
+
+
+def _terms(step: Step, formula: Any) -> tuple[list[Part], list[Outcome], set[str]]:
+    """A formula's terms on all units, the columns that they use, and the variables that some rows lack."""
     study = step.study
     rows, base = study.live_rows, study.base[: study.n_live]
-    expansion, parts, lacking, unknown = (
-        Expansion(rows, base, step.weights[: len(base)]),
-        [],
-        set(),
-        [np.empty(0, dtype=int)],
-    )
+    expansion, parts, lacking = Expansion(rows, base, step.weights[: len(base)]), [], set()
+    columns: dict[Any, Outcome] = {}
     for term in parse(formula, rows.columns):
-        made = expansion.parts((term,))
-        gaps = [
-            outcomes.check_present(step, rows[name], rows[name].isna().to_numpy())
-            for name in columns_of((term,), rows.columns)
+        made, used = expansion.parts((term,)), columns_of((term,), rows.columns)
+        columns |= {name: Outcome(rows[name], rows[name].isna().to_numpy(), base[:0]) for name in used}
+        lacking |= {part.variable for part in made if any(columns[name].absent.any() for name in used)}
+        parts += [
+            replace(part, codes=padded(study, part.codes))
+            if isinstance(part, Factor)
+            else replace(part, values=padded(study, part.values))
+            for part in made
         ]
-        parts += made
-        unknown += gaps
-        lacking |= {part.variable for part in made if any(map(len, gaps))}
-    return parts, lacking, np.concatenate(unknown)
+    return parts, list(columns.values()), lacking
 
 
-def _auxiliaries(step: Step, formula: Any) -> list[Part]:
+def auxiliaries(step: Step, formula: Any) -> list[Part]:
     if step.study.kind != "nonresponse":
         raise InputError(
             "A doubly robust regression or equation needs a study from bw.nonresponse. Leave out `outcome_model`."
@@ -48,156 +83,127 @@ def _auxiliaries(step: Step, formula: Any) -> list[Part]:
     return list(step.study.expand(formula).parts)
 
 
-class Regression(Stacked):
-    """A generalised linear model fitted with the weights."""
+class Regression(Statistic):
+    """A generalised linear model fitted with the weights. A term that it cannot estimate has the coefficient NaN."""
 
-    def __init__(self, step: Step, y: np.ndarray, unknown: np.ndarray, formula: Any, family: Family) -> None:
-        self.parts, self.lacking, gaps = _terms(step, formula)
-        self.rows = step.study.n_live
-        self.x = Regressors.of(self.parts, step.weights[: self.rows] != 0)
-        self.y, self.family, self.unknown, self.report = (y[: self.rows], family, np.append(unknown, gaps), self.x.back)
-        self.units = len(y)
+    def __init__(self, x: Regressors, y: np.ndarray, family: Family) -> None:
+        layout, kept = x.layout, np.isin(np.arange(len(x.layout)), x.kept)
+        # A reference level, a level with no rows and an interaction's surplus terms are no loss, so are not shown.
+        estimated = {layout.variables[j] for j in x.kept}
+        surplus = [":" in variable and variable in estimated for variable in layout.variables]
+        unused = (x.spread == 0) & (layout.indicator | [name.endswith(f"[{MISSING}]") for name in layout.names])
+        shown = np.flatnonzero(kept | ~(x.reference | surplus | unused))
+        self.x, self.y, self.family, self.shown, self.dropped = x, y, family, shown, ~kept[shown]
+        self.names = ["Intercept", *(layout.names[j] for j in shown[1:])]
+        self.report = np.zeros((len(shown), len(x.kept)))
+        self.report[~self.dropped] = x.report
+        self.domain, self.slopes = np.zeros(len(shown), dtype=np.intp), len(x.kept) - 1
+        if self.dropped.any():
+            dropped = listing(layout.names[j] for j in shown[self.dropped])
+            self.notes = (f"Dropped as a combination of the other terms: {dropped}.",)
 
-    def solve(self, weights: np.ndarray, base: np.ndarray) -> np.ndarray:
-        refuse_unknown(weights, self.unknown)
-        return self.family.fit(self.x.matrix, self.y, weights[: self.rows])
+    def fitted(self, weights: np.ndarray, base: np.ndarray) -> Fitted:
+        return self.family.fit(self.x.matrix, self.y, weights)
 
-    def equations(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        by_weight, by_base = np.zeros((2, len(theta), self.units))
-        by_weight[:, : self.rows] = self.x.matrix * self.family.score(self.y, theta @ self.x.matrix)
-        return by_weight, by_base
+    def _along(self, direction: np.ndarray, least: float) -> np.ndarray:
+        """Which coefficients change along a direction in θ."""
+        spread = np.append(1, self.x.spread[self.shown[1:]])
+        return np.abs(self.report @ direction) * spread > least * np.abs(self.x.matrix.dot(direction)).max()
+
+    def separated(self, weights: np.ndarray, base: np.ndarray) -> list[str]:
+        runaway = None if self.family.inner is None else self.fitted(weights, base).runaway
+        return [] if runaway is None else [self.names[j] for j in np.flatnonzero(self._along(runaway, RUNS_AWAY))]
+
+    def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
+        model, lost = self.fitted(weights, base), self.dropped.copy()
+        if model.runaway is not None:
+            lost |= self._along(model.runaway, RUNS_AWAY)
+        for direction in model.undetermined.T:  # A replicate may have lost a level.
+            lost |= self._along(direction, NEGLIGIBLE)
+        return np.where(lost, np.nan, self.report @ model.theta)
+
+    def derivative(self, weights: np.ndarray, base: np.ndarray) -> Derivative:
+        model = self.fitted(weights, base)
+        return lambda output: (model.by_weights(self.report[output]), 0.0)
 
 
-class MissingOutcome(Stacked):
+class _DoublyRobust(Regression):
+    """The same model, helped by a working model of what the nonrespondents lack."""
+
+    def __init__(self, plain: Regression, working: Regressors) -> None:
+        super().__init__(plain.x, plain.y, plain.family)
+        self._plain, self.working = plain, working.matrix
+
+    @property
+    def plain(self) -> Statistic:
+        return self._plain
+
+
+class MissingOutcome(_DoublyRobust):
     """A working model predicts every outcome, and the analysis model is fitted to the predictions."""
 
-    def __init__(self, step: Step, plain: Regression, formula: Any) -> None:
-        self.plain, self.own = plain, step.study.part == step.study.roles[0].part
-        self.working = Regressors.of(
-            [*plain.parts, *_auxiliaries(step, formula)], step.weights != 0, np.ones(plain.rows, dtype=bool)
-        ).matrix
-        self.report = np.hstack([plain.report, np.zeros((len(plain.report), len(self.working)))])
+    def _both(self, weights: np.ndarray, base: np.ndarray) -> tuple[Fitted, Fitted]:
+        working = self.family.fit(self.working, self.y, weights)
+        return working, self.family.fit(self.x.matrix, np.where(base != 0, working.predicted, 0), base)
 
-    def solve(self, weights: np.ndarray, base: np.ndarray) -> np.ndarray:
-        plain, family = self.plain, self.plain.family
-        refuse_unknown(weights, plain.unknown)
-        gamma = family.fit(self.working, plain.y, weights)
-        return np.append(family.fit(plain.x.matrix, family.mean(gamma @ self.working), base), gamma)
+    def fitted(self, weights: np.ndarray, base: np.ndarray) -> Fitted:
+        return self._both(weights, base)[1]
 
-    def equations(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, family = self.plain.x.matrix, self.plain.family
-        by_weight, by_base = np.zeros((2, len(theta), len(self.own)))
-        eta = theta[len(x) :] @ self.working
-        by_weight[len(x) :] = self.working * family.score(self.plain.y, eta) * self.own
-        by_base[: len(x)] = x * family.score(family.mean(eta), theta[: len(x)] @ x)
-        return by_weight, by_base
+    def separated(self, weights: np.ndarray, base: np.ndarray) -> list[str]:
+        return self._plain.separated(weights, base)
+
+    def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
+        return np.where(np.isnan(self._plain.value(weights, base)), np.nan, super().value(weights, base))
+
+    def derivative(self, weights: np.ndarray, base: np.ndarray) -> Derivative:
+        working, final = self._both(weights, base)
+
+        def of(output: int) -> tuple[np.ndarray, Any]:
+            by_theta = self.report[output]
+            return working.through_predictions(final.by_outcomes(by_theta)), final.by_weights(by_theta)
+
+        return of
 
 
-class MissingCovariates(Stacked):
+class MissingCovariates(_DoublyRobust):
     """A linear model from the expected cross products of its columns, given what every row has.
 
-    The unknowns are the coefficients, the residual covariance's share of their equations, and the regressions
-    that predict the missing columns.
+    Those are the cross products of the columns' predictions over all rows, plus those of their weighted residuals.
     """
 
-    def __init__(self, step: Step, plain: Regression, formula: Any, y_known: bool) -> None:
+    def __init__(self, plain: Regression, working: Regressors) -> None:
         if plain.family.inner is not None:
             raise InputError("With missing covariates, the doubly robust regression is linear. Leave out `family`.")
-        self.plain, self.own = plain, step.study.part == step.study.roles[0].part
-        self.columns = np.vstack([plain.x.matrix, plain.y])
-        self.gaps = np.array([*(name in plain.lacking for name in plain.x.variables), not y_known])
-        known: list[Part] = [part for part in plain.parts if part.variable not in plain.lacking]
-        known += [Numeric("outcome", "<outcome>", plain.y, plain.y[0])] * y_known
-        known += [part for part in _auxiliaries(step, formula) if part.variable not in plain.lacking]
-        self.working = Regressors.of(known, step.weights != 0, np.ones(plain.rows, dtype=bool)).matrix
-        count = len(plain.report)
-        self.report = np.hstack([plain.report, np.zeros((count, count + self.gaps.sum() * len(self.working)))])
+        super().__init__(plain, working)
+        check_cells(plain.x.matrix.width, len(plain.y))
+        self.columns = np.array([*map(plain.x.matrix.dot, np.eye(plain.x.matrix.width)), plain.y])
 
-    def _predicted(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        predicted = self.columns.copy()
-        predicted[self.gaps] = slopes @ self.working
-        return predicted, (self.columns - predicted) * self.own
+    def _solved(self, weights: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of the regressors' cross products, and θ."""
+        working = self.working
+        slopes = np.array([working.sums(weights * column) for column in self.columns])
+        predicted = np.array([*map(working.dot, slopes @ pseudo_inverse(working.gram(weights)))])
+        residual = self.columns - predicted
+        moments = predicted * base @ predicted.T / base.sum() + residual * weights @ residual.T / weights.sum()
+        inverse = pseudo_inverse(moments[:-1, :-1])
+        return inverse, inverse @ moments[:-1, -1]
 
-    def solve(self, weights: np.ndarray, base: np.ndarray) -> np.ndarray:
-        refuse_unknown(weights, self.plain.unknown)
-        slopes = LEAST_SQUARES.fit(self.working, self.columns[self.gaps], weights)
-        predicted, residual = self._predicted(slopes)
-        spread = residual * weights @ residual.T / weights.sum()
-        moments = predicted * base @ predicted.T / base.sum() + spread
-        theta = np.linalg.lstsq(moments[:-1, :-1], moments[:-1, -1], rcond=None)[0]
-        return np.concatenate([theta, spread[:-1] @ np.append(-theta, 1), slopes.ravel()])
+    def fitted(self, weights: np.ndarray, base: np.ndarray) -> Fitted:
+        return Fitted(self.family, self.x.matrix, self.y, weights, self._solved(weights, base)[1])
 
-    def equations(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = len(self.columns) - 1
-        error, share = np.append(-theta[:count], 1), theta[count : 2 * count, None]
-        predicted, residual = self._predicted(theta[2 * count :].reshape(self.gaps.sum(), -1))
-        by_weight, by_base = np.zeros((2, len(theta), len(self.own)))
-        by_base[:count] = predicted[:-1] * (error @ predicted) + share
-        by_weight[count : 2 * count] = residual[:-1] * (error @ residual) - share * self.own
-        by_weight[2 * count :] = (residual[self.gaps, None] * self.working).reshape(-1, len(self.own))
-        return by_weight, by_base
+    def derivative(self, weights: np.ndarray, base: np.ndarray) -> Derivative:
+        inverse, theta = self._solved(weights, base)
+        error = LEAST_SQUARES.fit(self.working, np.append(-theta, 1) @ self.columns, weights)
+        on_base, on_weights = base / base.sum(), weights / weights.sum()
 
+        def of(output: int) -> tuple[np.ndarray, Any]:
+            # The coefficient moves as the expected product of the model's error and this combination of its columns.
+            lever = LEAST_SQUARES.fit(self.working, inverse @ self.report[output] @ self.columns[:-1], weights)
+            expected = lever.predicted * error.predicted
+            left = (lever.y - lever.predicted) * (error.y - error.predicted) * (weights != 0)
+            by_weight = (left - on_weights @ left) / weights.sum()
+            by_weight += lever.through_predictions(on_base * error.predicted)
+            by_weight += error.through_predictions(on_base * lever.predicted)
+            return by_weight, (expected - on_base @ expected) / base.sum()
 
-def regression(
-    step: Step, y: np.ndarray, unknown: np.ndarray, formula: Any, family: Family, working: Any
-) -> tuple[Stacked, pd.Index]:
-    plain = Regression(step, y, unknown, formula, family)
-    index = pd.Index(plain.x.names, name="term")
-    if working is None:
-        return plain, index
-    return MissingCovariates(step, plain, working, not len(unknown)) if plain.lacking else MissingOutcome(
-        step, plain, working
-    ), index
-
-
-class UserEquation(Stacked):
-    """Σ w U(θ) = 0. With a working model, U is regressed on its terms and the predictions sum to 0."""
-
-    def __init__(self, step: Step, equation: Callable[..., Any], start: np.ndarray, working: Any) -> None:
-        study = step.study
-        self.equation, self.start, self.index = equation, start, study.index(outcomes.weighted_parts(study))
-        self.rows, self.weighted = (study.live_rows.iloc[self.index].copy(), step.weights[self.index] != 0)
-        self.x = np.empty((0, len(study.base)))
-        if working is not None:
-            self.x = Regressors.of(_auxiliaries(step, working), step.weights != 0, study.base > 0).matrix
-        self.report = np.eye(len(start), len(start) * (1 + len(self.x)))
-        if not np.isfinite(self._scores(start)).all():
-            raise InputError("At `start`, the equation is missing or infinite for some weighted rows.")
-        self.start = self.solve(step.weights, study.base)[: len(start)]
-
-    def _scores(self, theta: np.ndarray) -> np.ndarray:
-        result = np.asarray(self.equation(theta.copy(), self.rows), dtype=float)
-        if result.shape not in ((len(self.rows), len(theta)), (len(self.rows),) * (len(theta) == 1)):
-            raise InputError(
-                f"The equation must return rows × unknowns, {(len(self.rows), len(theta))}, not {result.shape}."
-            )
-        scores = np.zeros((len(theta), self.x.shape[1]))
-        scores[:, self.index] = np.where(self.weighted | np.isfinite(result.T), result.T, 0)
-        return scores
-
-    def solve(self, weights: np.ndarray, base: np.ndarray) -> np.ndarray:
-        from scipy.optimize import root
-
-        x, implied = self.x, weights
-        if len(x):
-            implied = weights * (np.linalg.lstsq(x * weights @ x.T, x @ base, rcond=None)[0] @ x)
-        size = np.abs(self._scores(self.start)) @ np.abs(implied) + 1e-300
-        with np.errstate(all="ignore"):
-            theta = root(lambda theta: self._scores(theta) @ implied / size, self.start, tol=1e-12).x
-        scores = self._scores(theta)
-        if not (np.abs(scores @ implied) <= 1e-7 * np.abs(scores) @ np.abs(implied)).all():
-            raise SolverError("No root of the equation was found. It must be smooth in θ; try a nearer `start`.")
-        return np.append(theta, LEAST_SQUARES.fit(x, scores, weights) if len(x) else [])
-
-    def equations(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = len(self.start)
-        scores = self._scores(theta[:count])
-        if not len(self.x):
-            return scores, np.zeros_like(scores)
-        predicted = theta[count:].reshape(count, -1) @ self.x
-        by_weight, by_base = np.zeros((2, len(theta), scores.shape[1]))
-        by_base[:count] = predicted
-        by_weight[count:, self.index] = ((scores - predicted)[:, None] * self.x).reshape(-1, scores.shape[1])[
-            :, self.index
-        ]
-        return by_weight, by_base
+        return of

@@ -4,24 +4,27 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from numbers import Integral, Real
+from functools import cached_property, partial, reduce
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from balweights import limits
 from balweights.display import Displayed, progress
 from balweights.errors import Error, InfeasibleError, InputError, choose, warn
 from balweights.inference import plans
+from balweights.inference.lineage import Lineage
 from balweights.inference.plans import Plan
-from balweights.inference.sandwich import design_of, refuse_lonely
-from balweights.model.numbers import nonnegative
+from balweights.inference.sandwich import refuse_lonely, whole_degrees_of_freedom
 from balweights.schemes.step import Step
 from balweights.stored import Record, Stored
+from balweights.studies.clusters import Clusters
+from balweights.studies.replicate_weights import METHODS, ReplicateWeights, check_fay
+from balweights.studies.sampling import Sampling
 
-METHODS = ("jackknife", "bootstrap", "brr")
+Multipliers = Callable[[int], list[np.ndarray]]  # a replicate's number to the multipliers of each sample's rows
+
 WORTH_WORKERS = 8.0  # seconds of work that make up for starting other processes
 
 
@@ -30,11 +33,12 @@ class Replicates(Displayed, Stored):
     """Replicate weights. A variance is `scale` · Σ `rscales` · (estimate − the estimates' mean)².
 
     Attributes:
-        method: `"jackknife"`, `"bootstrap"` or `"brr"`.
+        method: `"jackknife"`, `"bootstrap"`, `"brr"` or `"sdr"`.
         scale: The overall constant, as R's `svrepdesign` reads it.
         rscales: A constant for each replicate. Times `scale`, they are Stata's `multiplier`.
         df: The degrees of freedom.
         failed: How many replicates had no weights and were dropped.
+        mse: Whether the full sample's estimate stands in for the estimates' mean.
     """
 
     method: str
@@ -42,19 +46,20 @@ class Replicates(Displayed, Stored):
     rscales: np.ndarray
     df: int
     failed: int
+    mse: bool
     _step: Step
     _numbers: np.ndarray
     _weights: np.ndarray  # replicates × units
     _base: Callable[[int], np.ndarray]  # gives the last step's base weights in a row of those
 
     def _record(self) -> Record:
-        shown = {name: getattr(self, name) for name in ("method", "scale", "rscales", "df", "failed")}
+        shown = {name: getattr(self, name) for name in ("method", "scale", "rscales", "df", "failed", "mse")}
         bases = [self._base(row) for row in range(len(self))]
         return shown | {"step": self._step, "numbers": self._numbers, "weights": self._weights, "bases": bases}
 
     @classmethod
     def _restored(cls, record: Record) -> "Replicates":
-        names = "method", "scale", "rscales", "df", "failed", "step", "numbers", "weights"
+        names = "method", "scale", "rscales", "df", "failed", "mse", "step", "numbers", "weights"
         return cls(*(record[name] for name in names), record["bases"].__getitem__)  # type: ignore[call-arg]
 
     def __len__(self) -> int:
@@ -68,16 +73,6 @@ class Replicates(Displayed, Stored):
         return pd.DataFrame(
             np.array([study.spread(w) for w in self._weights]).T, study.frame.index, columns, copy=False
         )
-
-    def _estimates(self, statistic: Any) -> np.ndarray:
-        """Replicates × outputs."""
-        rows = enumerate(self._weights)
-        return np.array([statistic.value(w, self._base(row) if statistic.uses_base else None) for row, w in rows])
-
-    def _variance(self, estimates: np.ndarray) -> np.ndarray:
-        if np.isnan(estimates).any():
-            warn("A domain has no rows in some replicates, so its standard error is unknown. Merge small domains.")
-        return self.scale * self.rscales @ (estimates - estimates[self.rscales > 0].mean(axis=0)) ** 2
 
 
 def replicates(
@@ -97,22 +92,23 @@ def replicates(
     for name, value, least in (("n", n, 2), ("seed", seed, 0), ("jobs", None if jobs == -1 else jobs, 1)):
         if value is not None and not (isinstance(value, Integral) and value >= least):
             raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
-    if not (isinstance(fay, Real) and 0 <= fay < 1) or (fay and method != "brr"):
-        raise InputError(f'`fay` goes with "brr" and must be at least 0 and below 1, not {fay!r} with {method!r}.')
+    check_fay(fay, method)
     step.study.require_memory("Replication")
-    plan = _plan(step, method, n, seed, fay, scale, rscales, choose("`lonely`", lonely, ("error", "center")))
+    lineage, constants = Lineage(step), {"fay": fay or None, "scale": scale, "rscales": rscales}
+    constants = {name: value for name, value in constants.items() if value is not None}
+    plan, multipliers = _plan(lineage, method, n, seed, constants, choose("`lonely`", lonely, ("error", "center")))
     count, units = len(plan.rscales), len(step.study.base)
-    limits.CELLS.check(count * units, "The replicates would hold {} weights", "Ask for fewer with `n`")
+    plans.check_size(count, units)
 
-    weights, bases = np.empty((count, units)), np.empty((count, units)) if step.study.previous else None
-    kept, errors = [], []
-    for number, result in enumerate(progress(_results(step, plan, jobs), count, "Replicates")):
+    weights, bases = np.empty((count, units)), np.empty((count, units)) if len(lineage.feeds) > 1 else None
+    kept, errors = list[int](), list[Error]()
+    for number, result in enumerate(progress(_results(step, multipliers, count, jobs), count, "Replicates")):
         if isinstance(result, Error):
             errors.append(result)
             continue
-        weights[len(kept)] = result[0]
+        weights[len(kept)] = result[1]
         if bases is not None:
-            bases[len(kept)] = result[1]
+            bases[len(kept)] = result[0]
         kept.append(number)
     if errors:
         _report(errors, count, on_failure == "drop" and len(kept) > 1)
@@ -121,38 +117,78 @@ def replicates(
     df = min(plan.df, len(kept) - 1)
 
     def base(row: int) -> np.ndarray:
-        return step.study.base * plan.multipliers(kept[row]) if bases is None else bases[row]
+        return next(lineage.forward(multipliers(kept[row]))) if bases is None else bases[row]
 
     return Replicates(
-        method, scale, plan.rscales[kept], df, len(errors), step, np.array(kept), weights[: len(kept)], base
+        method, scale, plan.rscales[kept], df, len(errors), plan.mse, step, np.array(kept), weights[: len(kept)], base
     )
 
 
+def joint_design(lineage: Lineage) -> Clusters | None:
+    """The clusters of the samples that have no replicate weights of their own."""
+    designs = [each.units for each in lineage.samples if each.replicate_weights is None]
+    return reduce(Clusters.beside, designs) if designs else None
+
+
 def _plan(
-    step: Step, method: str, n: int | None, seed: int | None, fay: float, scale: Any, rscales: Any, lonely: str
-) -> Plan:
-    given, design = step.study.sampling.replicate_weights, design_of(step)
-    if given is None:
-        if scale is not None or rscales is not None:
-            raise InputError(
-                "`scale` and `rscales` are for a study with `replicate_weights`. Here the design fixes them."
-            )
-        refuse_lonely(design.sizes, design.fraction, design.labels, lonely)
-        if method == "brr":
-            return plans.brr(design, n, fay)
-        return (plans.jackknife if method == "jackknife" else plans.bootstrap)(design, n, seed)
-    if len(design.of_row) > len(given):
-        raise InputError(
-            "`replicate_weights` leave out the reference's sampling error. Give strata and clusters instead."
-        )
-    if n not in (None, given.shape[1]) or (rscales is not None and np.shape(rscales) != given.shape[1:]):
-        raise InputError(f"The study has {given.shape[1]} `replicate_weights`, so `n` and `rscales` must match that.")
-    plan = plans.on_file(given.to_numpy(), step.chain[0].study.base, method, fay)
-    if rscales is not None:
-        plan = replace(
-            plan, scale=1.0, rscales=np.array([nonnegative(value, "Each of `rscales`") for value in rscales])
-        )
-    return plan if scale is None else replace(plan, scale=nonnegative(scale, "`scale`"))
+    lineage: Lineage, method: str, n: int | None, seed: int | None, constants: dict[str, Any], lonely: str
+) -> tuple[Plan, Multipliers]:
+    """The arguments are about the data's own sample. A reference's replicate weights are used as they were declared."""
+    samples, design = lineage.samples, joint_design(lineage)
+    filed = [each for each in samples if each.replicate_weights is not None]
+    made = [
+        plans.on_file(each, _declared(each, method, n, constants) if each is samples[0] else each.declared)  # type: ignore[arg-type]
+        for each in filed
+    ]
+    sizes = [len(each.units.of_row) for each in filed]
+    if design is not None:
+        refuse_lonely(design, lonely)
+        if samples[0] in filed:
+            made.append(plans.jackknife(design, plans.few_groups(design), seed))
+        else:
+            own = _from_design(design, method, n, seed, constants)
+            # A reference's rows add to the replicates, but not to what is known of the data's own variance.
+            designed = [each for each in samples if each not in filed]
+            known = [each for each in designed if each is samples[0] or each.clusters is not None]
+            made.append(replace(own, df=min(own.df, *map(whole_degrees_of_freedom, known))))
+        sizes.append(len(design.of_row))
+    plan = plans.in_turn(made, sizes)
+    order = sorted(range(len(samples)), key=lambda number: samples[number] not in filed)
+    return plan, partial(_by_sample, plan, samples, order)
+
+
+def _from_design(design: Clusters, method: str, n: int | None, seed: int | None, constants: dict[str, Any]) -> Plan:
+    if "scale" in constants or "rscales" in constants:
+        raise InputError("`scale` and `rscales` are for a study with `replicate_weights`. Here the design fixes them.")
+    if method == "sdr":
+        raise InputError('"sdr" is for a study with `replicate_weights`. Use "jackknife", "bootstrap" or "brr".')
+    if method == "brr":
+        return plans.brr(design, n, constants.get("fay", 0))
+    return (plans.jackknife if method == "jackknife" else plans.bootstrap)(design, n, seed)
+
+
+def _declared(sampling: Sampling, method: str, n: int | None, constants: dict[str, Any]) -> ReplicateWeights:
+    """How the sample's replicate weights were made, by its own declaration and these arguments."""
+    declared, columns = sampling.declared, sampling.replicate_weights
+    assert columns is not None
+    if n not in (None, columns.shape[1]):
+        raise InputError(f"The study has {columns.shape[1]} `replicate_weights`, so `n` must match that.")
+    if declared is None:
+        declared = replace(ReplicateWeights(None, method, scale=1.0 if "rscales" in constants else None), **constants)
+    elif declared.method != method:
+        raise InputError(f"The study's `replicate_weights` were declared as {declared.method!r}, not {method!r}.")
+    elif constants:
+        declared = replace(declared, **constants)
+    if declared is not sampling.declared:
+        sampling.review_replicates(declared)
+    return declared
+
+
+def _by_sample(plan: Plan, samples: list[Sampling], order: list[int], r: int) -> list[np.ndarray]:
+    """A plan has the samples' drawn rows one after another, in this order."""
+    ends = np.cumsum([len(samples[number].units.of_row) for number in order])
+    pieces = dict(zip(order, np.split(plan.multipliers(r), ends[:-1]), strict=True))
+    return [each.spread(pieces[number]) for number, each in enumerate(samples)]
 
 
 def _report(errors: list[Error], count: int, drop: bool) -> None:
@@ -165,14 +201,14 @@ def _report(errors: list[Error], count: int, drop: bool) -> None:
     raise InfeasibleError(message, min_delta=np.nan) if kind is InfeasibleError else kind(message)
 
 
-def _results(step: Step, plan: Plan, jobs: int | None) -> Iterator[Any]:
+def _results(step: Step, multipliers: Multipliers, count: int, jobs: int | None) -> Iterator[Any]:
     """Each replicate's result in order. One thread works out each, so they do not depend on the cores."""
     from threadpoolctl import threadpool_limits
 
-    count, done, started = len(plan.rscales), 0, time.perf_counter()
+    lineage, done, started = Lineage(step), 0, time.perf_counter()
     with threadpool_limits(1):
         while done < count:
-            yield refit(step, plan.multipliers(done))
+            yield _refit(lineage, multipliers(done))
             done, spent = done + 1, time.perf_counter() - started
             if jobs != 1 and (
                 jobs or (spent > 1 and spent / done * (count - done) > WORTH_WORKERS and (os.cpu_count() or 1) > 1)
@@ -184,30 +220,18 @@ def _results(step: Step, plan: Plan, jobs: int | None) -> Iterator[Any]:
         batches = np.array_split(np.arange(done, count), min(count - done, 8 * joblib.effective_n_jobs(jobs or -1)))
         with joblib.parallel_config("loky", inner_max_num_threads=1):
             pool = joblib.Parallel(jobs or -1, return_as="generator")
-            for batch in pool(joblib.delayed(_batch)(step, plan, numbers) for numbers in batches):
+            for batch in pool(joblib.delayed(_batch)(step, multipliers, numbers) for numbers in batches):
                 yield from batch
 
 
-def _batch(step: Step, plan: Plan, numbers: np.ndarray) -> list[Any]:
-    return [refit(step, plan.multipliers(number)) for number in numbers.tolist()]
+def _batch(step: Step, multipliers: Multipliers, numbers: np.ndarray) -> list[Any]:
+    lineage = Lineage(step)
+    return [_refit(lineage, multipliers(number)) for number in numbers.tolist()]
 
 
-def refit(step: Step, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray] | Error:
-    """The last step's weights and base weights when the design weights are multiplied, or why there are none."""
-    first, *_ = chain = step.chain
-    at = first.study.n_live
-    copies, weights = (first.study.spread(multipliers), first.study.spread(first.study.base[:at] * multipliers[:at]))
+def _refit(lineage: Lineage, multipliers: list[np.ndarray]) -> tuple[np.ndarray, ...] | Error:
+    """The last step's base weights and weights in a replicate, or why there are none."""
     try:
-        for link in chain:
-            study = link.study
-            base, own, extra = weights[study.live], copies[study.live], len(study.base) - study.n_live
-            if extra:
-                more, at = multipliers[at : at + extra], at + extra
-                base, own = np.append(base, study.base[-extra:] * more), np.append(own, more)
-            if base.min() < 0:
-                raise InputError("An earlier step gives negative weights.")
-            final = link.refitted(base, own).weights
-            weights = study.spread(final)
+        return tuple(lineage.forward(multipliers))
     except Error as error:
         return error
-    return final, base

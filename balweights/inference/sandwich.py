@@ -1,62 +1,77 @@
-"""The one sandwich: an estimate's derivatives are carried back through every step to the design weights.
-
-A row's score is its design weight times the estimate's derivative in that weight, and the estimate's variance
-is that of the scores' total under the sampling design.
-"""
-
-from collections.abc import Sequence
-from typing import Any
+"""The variance of a total of scores under a sampling design, and its degrees of freedom."""
 
 import numpy as np
 
 from balweights.errors import InputError, listing
-from balweights.schemes.step import Step
-from balweights.studies.sampling import Clusters
+from balweights.studies.clusters import Clusters
+from balweights.studies.sampling import Sampling
 
 
-def design_of(step: Step) -> Clusters:
-    """The sampled rows, followed by the rows of each step's reference as a stratum of their own."""
-    clusters = step.study.sampling.units
-    for link in step.chain:
-        if link.study.reference is not None:
-            clusters = clusters.with_stratum(len(link.study.reference), "the reference")
-    return clusters
-
-
-def scores(step: Step, by_weight: np.ndarray, by_base: Any = 0.0) -> np.ndarray:
-    """The scores of the design's rows, from the derivatives in the last step's weights and base weights."""
-    study, earlier = step.study, step.chain[:-1]
-    gradient = step.pullback(by_weight) + by_base
-    own = study.base * gradient
-    if not earlier:
-        return own
-    before = earlier[-1].study
-    passed = np.zeros(len(before.base))
-    passed[: before.n_live] = study.spread(gradient)[before.live]
-    return np.append(scores(earlier[-1], passed), own[study.n_live :])
-
-
-def refuse_lonely(sizes: np.ndarray, fraction: np.ndarray, labels: Sequence[str], lonely: str) -> None:
-    alone = [labels[h] for h in np.flatnonzero((sizes == 1) & (fraction < 1)).tolist()]
-    if alone and (lonely != "center" or sizes.sum() < 2):
+def refuse_lonely(design: Clusters, lonely: str) -> None:
+    alone = [design.labels[h] for h in np.flatnonzero((design.sizes == 1) & (design.share > 0)).tolist()]
+    if alone and (lonely != "center" or design.sizes.sum() < 2):
         raise InputError(
             f"There is a single cluster in {listing(alone)}, so its variance is unknown. Merge "
             'such strata with similar ones, or give the estimate lonely="center" to measure them from the overall mean.'
         )
 
 
-def stratified_variance(sizes: np.ndarray, means: np.ndarray, squares: np.ndarray, fraction: np.ndarray) -> float:
-    """The variance of a total, from each stratum's count of clusters and their totals' mean and squares about it."""
-    lonely = (means - sizes @ means / sizes.sum()) ** 2
-    return float((1 - fraction) @ np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1) * squares, lonely))
+class Sandwich:
+    """Turns the scores of a design's rows into deviations, whose sums of products are covariances."""
+
+    def __init__(self, design: Clusters) -> None:
+        self.design, sizes = design, design.sizes
+        # What each cluster's squared distance from its stratum's mean counts for.
+        self.factor = (design.varies * design.share * sizes / np.maximum(sizes - 1, 1))[design.stratum]
+        self._root = np.sqrt(self.factor * design.copies)
+        self._clusters = design.copies @ design.first
+
+    def __call__(self, scores: np.ndarray) -> np.ndarray:
+        design = self.design
+        totals = sum(np.bincount(of_row, scores, len(design.stratum)) for of_row in (design.of_row, *design.later))
+        centre = scores.sum() / self._clusters
+        if len(design.sizes) > 1:
+            centre = np.where(design.sizes > 1, np.bincount(design.stratum, totals) / design.sizes, centre)
+            centre = centre[design.stratum]
+        return self._root * (totals / design.copies - centre)
 
 
-def variance(design: Clusters, scores: np.ndarray) -> float:
-    totals = np.bincount(design.of_row, scores)
-    means = np.bincount(design.stratum, totals) / design.sizes
-    squares = np.bincount(design.stratum, (totals - means[design.stratum]) ** 2)
-    return stratified_variance(design.sizes, means, squares, design.fraction)
+def degrees_of_freedom(
+    sampling: Sampling, rows: np.ndarray, domains: np.ndarray, count: int, copies: np.ndarray | None = None
+) -> np.ndarray:
+    """For each domain, the clusters that hold its `rows`, less their strata: at least 1, but 0 for a single cluster.
+
+    A domain whose clusters were all certain to be drawn has those of the next stage. Pooled rows have `copies`.
+    """
+    design, found, undecided = sampling.units, np.ones(count, dtype=int), np.ones(count, dtype=bool)
+    for of_row in (design.of_row, *design.later):
+        held = sampling.spread(of_row)[rows]
+        domain, cluster = _distinct(domains, held, len(design.stratum))
+        clusters = np.bincount(domain, minlength=count)
+        if copies is not None:
+            clusters += np.bincount(domains, (copies - 1) * (design.copies[held] > 1), count).astype(int)
+        domain, stratum = _distinct(domain, design.stratum[cluster], len(design.labels))
+        free = np.maximum(clusters - np.bincount(domain, minlength=count), clusters > 1)
+        sampled = undecided & (np.bincount(domain, design.share[stratum], count) > 0)
+        found = np.where(sampled, free, np.where(undecided, np.maximum(free, 1), found))
+        undecided &= ~sampled
+    return found
 
 
-def degrees_of_freedom(sizes: np.ndarray) -> int:
-    return max(int(sizes.sum()) - len(sizes), 1)
+def whole_degrees_of_freedom(sampling: Sampling) -> int:
+    live = np.flatnonzero(sampling.weights)
+    return max(int(degrees_of_freedom(sampling, live, np.zeros(len(live), dtype=np.intp), 1)[0]), 1)
+
+
+def _distinct(outer: np.ndarray, inner: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The different pairs of codes. The inner ones are below `width`."""
+    pairs = outer * width + inner
+    few = pairs.max(initial=0) < 10 * len(pairs)
+    return np.divmod(np.flatnonzero(np.bincount(pairs)) if few else np.unique(pairs), width)
+
+
+def satterthwaite(variances: np.ndarray, df: np.ndarray) -> np.ndarray:
+    """The degrees of freedom of a sum of independent variances, and no more than the first has. Samples × outputs."""
+    with np.errstate(all="ignore"):
+        pooled = variances.sum(axis=0) ** 2 / (variances**2 / df).sum(axis=0)
+    return np.floor(np.fmin(df[0], pooled) + 1e-9).astype(int)

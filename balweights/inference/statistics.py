@@ -1,112 +1,136 @@
-"""Functions of the weights, with their derivatives: ratios of sums, and roots of estimating equations."""
+"""Functions of the weights, with their derivatives."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from balweights.errors import InputError
+from balweights.inference.domains import Domains
+
+# For an output's number, its derivatives in the last step's weights and in its base weights.
+Derivative = Callable[[int], tuple[np.ndarray, Any]]
+
+DENSE_CELLS = 20_000_000  # Columns with up to this many numbers are written out, to sum all replicates at once.
 
 
 class Statistic:
-    """Both methods take the last step's weights and base weights, one for each of its units."""
+    """Its methods take the last step's weights and base weights, one for each of its units."""
 
-    uses_base: ClassVar[bool] = False
+    domain: np.ndarray  # each output's
+    slopes: Any = 0  # how many degrees of freedom each output's model uses up
+    is_total = False
+    notes: tuple[str, ...] = ()  # what to say when it is printed
+
+    @property
+    def plain(self) -> "Statistic":
+        """What one would work out in its place from a simple random sample."""
+        return self
 
     def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
         raise NotImplementedError
 
-    def gradients(self, weights: np.ndarray, base: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
-        """For each output, its derivatives in the weights and in the base weights."""
+    def derivative(self, weights: np.ndarray, base: np.ndarray) -> Derivative:
         raise NotImplementedError
+
+    def replicated(self, weights: np.ndarray, base: Callable[[int], np.ndarray]) -> np.ndarray:
+        """Replicates × outputs."""
+        return np.array([self.value(own, base(row)) for row, own in enumerate(weights)])
 
 
 def refuse_unknown(weights: np.ndarray, unknown: np.ndarray) -> None:
-    if weights[unknown].any():
+    if weights[..., unknown].any():
         raise InputError(
             "The outcome is missing for rows that have no weight in the fit but have some in a replicate. Fill it "
-            'in, or use variance="linearized".'
+            'in, or pass missing="drop" or variance="linearized".'
         )
 
 
-@dataclass(frozen=True)
 class Ratios(Statistic):
-    """Combinations of Σ w·top / Σ w·bottom within cells. With no `bottom`, of the totals Σ w·top."""
+    """Σ w·top / Σ w·bottom for each of `tops` in each domain; with no `bottom`, the totals Σ w·top.
 
-    tops: list[np.ndarray]
-    bottom: np.ndarray | None
-    cells: np.ndarray
-    contrasts: np.ndarray  # outputs × cells, applied to each of `tops` in turn
-    unknown: np.ndarray  # the positions where a value is missing, and is held as 0
+    `contrasts`, effects × arms, combine those of the domain's arms.
+    """
 
-    def _ratios(self, top: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = self.contrasts.shape[1]
-        bottom = (
-            np.ones(count) if self.bottom is None else np.bincount(self.cells, weights * self.bottom, count)[:count]
-        )
-        with np.errstate(all="ignore"):
-            return np.bincount(self.cells, weights * top, count)[:count] / np.where(bottom != 0, bottom, np.nan), bottom
+    def __init__(
+        self, tops: Sequence[np.ndarray], bottom: np.ndarray | None, domains: Domains, contrasts: Any = ((1.0,),)
+    ) -> None:
+        self.tops, self.bottom, self.domains, self.contrasts = tops, bottom, domains, np.asarray(contrasts)
+        self.is_total, self.shape = bottom is None, (len(tops), domains.count, len(self.contrasts))
+        self.domain = np.broadcast_to(np.arange(domains.count)[:, None], self.shape).ravel()
 
-    def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
-        refuse_unknown(weights, self.unknown)
-        used = self.contrasts != 0
-        return np.concatenate(
-            [np.sum(self.contrasts * self._ratios(top, weights)[0], axis=1, where=used) for top in self.tops]
-        )
+    def _ratios(self, summed: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The ratios, as tops × domains × arms, and their denominators."""
+        tops = np.stack([summed(top) for top in self.tops], axis=-3)
+        if self.bottom is None:
+            return tops, np.ones(tops.shape[-2:])
+        bottom = summed(self.bottom)
+        return tops / np.where(bottom != 0, bottom, np.nan)[..., None, :, :], bottom
 
-    def gradients(self, weights: np.ndarray, base: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
-        for top in self.tops:
-            ratios, bottom = self._ratios(top, weights)
-            residual = (
-                top if self.bottom is None else top - np.append(np.nan_to_num(ratios), 0)[self.cells] * self.bottom
-            )
-            for contrast in self.contrasts:
-                slopes = np.divide(contrast, bottom, out=np.zeros(len(bottom)), where=bottom != 0)
-                yield np.append(slopes, 0)[self.cells] * residual, 0.0
-
-
-class Stacked(Statistic):
-    """The root θ of Σ w ψ(θ) + Σ d χ(θ) = 0. The outputs are `report` · θ."""
-
-    uses_base = True
-    report: np.ndarray
-
-    def solve(self, weights: np.ndarray, base: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
-
-    def equations(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """ψ and χ, each equations × units."""
-        raise NotImplementedError
+    def _combined(self, ratios: np.ndarray) -> np.ndarray:
+        # In a replicate an arm may be empty, and its NaN must not reach the other arms' contrasts.
+        found = np.sum(ratios[..., None, :] * self.contrasts, axis=-1, where=self.contrasts != 0)
+        return found.reshape(*found.shape[:-3], -1)
 
     def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
-        # In a replicate a domain may be empty, and its NaN must not reach the others.
-        return np.sum(self.report * self.solve(weights, base), axis=1, where=self.report != 0)
+        refuse_unknown(weights, self.domains.unknown)
+        return self._combined(self._ratios(lambda column: self.domains.cell_sums(weights * column))[0])
 
-    def gradients(self, weights: np.ndarray, base: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
-        theta = self.solve(weights, base)
-        by_weight, by_base = self.equations(theta)
-        size = np.abs(by_weight) @ np.abs(weights) + np.abs(by_base) @ base
-        size[size == 0] = 1
+    def replicated(self, weights: np.ndarray, base: Callable[[int], np.ndarray]) -> np.ndarray:
+        domains, shape = self.domains, (len(weights), self.domains.count, self.domains.arms)
+        if len(domains.cells) * domains.count * domains.arms > DENSE_CELLS:
+            return np.array([self.value(own, None) for own in weights])
+        refuse_unknown(weights, domains.unknown)
+        member = domains.cells == np.arange(domains.count * domains.arms)[:, None]
+        return self._combined(self._ratios(lambda column: (weights @ (member * column * 1.0).T).reshape(shape))[0])
 
-        def slope(j: int, step: float) -> np.ndarray:
-            up, down = (self.equations(theta + sign * step * np.eye(1, len(theta), j)[0]) for sign in (1, -1))
-            return ((up[0] - down[0]) @ weights + (up[1] - down[1]) @ base) / (2 * step) / size
+    def derivative(self, weights: np.ndarray, base: np.ndarray) -> Derivative:
+        domains = self.domains
+        ratios, bottom = self._ratios(lambda column: domains.cell_sums(weights * column))
 
-        jacobian = np.empty((len(theta), len(theta)))
-        for j, value in enumerate(theta):
-            step = 1e-5 * max(abs(value), 1e-3)
-            for _ in range(4):  # The step should move the equations well above rounding, and no further.
-                jacobian[:, j] = slope(j, step)
-                moved = step * np.abs(jacobian[:, j]).max()
-                if 1e-8 < moved < 1e-3 or moved > 1e6:
-                    break
-                step *= min(1e-5 / max(moved, 1e-300), 1e6)
-        try:
-            rows = -np.linalg.solve(jacobian.T, self.report.T).T / size
-        except np.linalg.LinAlgError:
-            raise InputError(
-                "The estimating equations do not determine every unknown, or are not smooth in them."
-            ) from None
-        for row in rows:
-            yield row @ by_weight, row @ by_base
+        def of(output: int) -> tuple[np.ndarray, Any]:
+            top, domain, effect = map(int, np.unravel_index(output, self.shape))
+            rows, by_weight = np.flatnonzero(domains.codes == domain), np.zeros(len(weights))
+            arm, residual = domains.cells[rows] - domain * domains.arms, self.tops[top][rows]
+            if self.bottom is not None:
+                residual = residual - np.nan_to_num(ratios[top, domain])[arm] * self.bottom[rows]
+            slopes = self.contrasts[effect] / np.where(bottom[domain] != 0, bottom[domain], np.inf)
+            by_weight[rows] = slopes[arm] * residual
+            return by_weight, 0.0
+
+        return of
+
+
+class ByDomain(Statistic):
+    """A statistic for each domain in turn, each given the weights of its own rows alone."""
+
+    def __init__(self, each: Sequence[Statistic], domains: Domains) -> None:
+        self.each, self.domains, counts = each, domains, [len(own.domain) for own in each]
+        self.domain = np.repeat(np.arange(len(each)), counts)
+        self.slopes = np.repeat([own.slopes for own in each], counts)
+        self.notes = tuple(dict.fromkeys(note for own in each for note in own.notes))
+
+    @property
+    def plain(self) -> Statistic:
+        return ByDomain([own.plain for own in self.each], self.domains)
+
+    def _own(self, domain: int, *weights: np.ndarray) -> list[np.ndarray]:
+        return [each * (self.domains.codes == domain) for each in weights]
+
+    def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
+        refuse_unknown(weights, self.domains.unknown)
+        found = []
+        for domain, own in enumerate(self.each):
+            inside = self._own(domain, weights, base)
+            found.append(own.value(*inside) if inside[0].any() else np.full(len(own.domain), np.nan))
+        return np.concatenate(found)
+
+    def derivative(self, weights: np.ndarray, base: np.ndarray) -> Derivative:
+        each = [own.derivative(*self._own(domain, weights, base)) for domain, own in enumerate(self.each)]
+
+        def of(output: int) -> tuple[np.ndarray, Any]:
+            domain = self.domain[output]
+            by_weight, by_base = self._own(domain, *each[domain](output - np.searchsorted(self.domain, domain)))
+            return by_weight, by_base
+
+        return of

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any, TypedDict
 
@@ -9,30 +10,42 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from balweights.errors import InputError, choose, listing, warn
-from balweights.inference import sandwich
+from balweights import limits
+from balweights.errors import InputError, choose, warn
+from balweights.inference import plans, sandwich, trust, variances
+from balweights.inference.domains import Domains, Selection
 from balweights.inference.estimate import Estimate, Uncertainty
-from balweights.inference.replicates import METHODS, Replicates, replicates
+from balweights.inference.lineage import Lineage
+from balweights.inference.replicates import METHODS, Replicates, joint_design, replicates
 from balweights.inference.statistics import Statistic
 from balweights.schemes.step import Step
-from balweights.solvers.solution import answers
+
+BCA_REPLICATES = 2_000
+FEW_CLUSTERS = 30  # degrees of freedom
 
 
 class Options(TypedDict, total=False):
     """Arguments of every estimate.
 
     Attributes:
-        variance: `"linearized"` (the default), `"jackknife"`, `"bootstrap"`, `"brr"`, or a `Replicates`.
+        variance: `"linearized"`, `"jackknife"`, `"bootstrap"`, `"brr"`, or a `Replicates`. The default is the
+            study's `ReplicateWeights` if it has them, and otherwise `"linearized"`.
         level: The confidence level, 0.95 by default.
         interval: `"wald"` (the default) or `"bca"`; for a plain mean or effect `"bias-aware"`, which allows for
             any bias up to `bias_bound`; for a mean `"profile"` (empirical likelihood).
         lonely: `"error"` (the default) or `"center"`, for a stratum with a single cluster.
+        where: A yes/no column or array. The estimate is for the rows that say yes, with the whole design kept.
+        missing: `"error"` (the default), or `"drop"` to leave out of the domain the rows that lack a variable.
+        leverage: Correct a linearised standard error for the leverage of few clusters. It costs a jackknife.
     """
 
     variance: Any
     level: float
     interval: str
     lonely: str
+    where: Any
+    missing: str
+    leverage: bool
 
 
 @dataclass(frozen=True)
@@ -42,18 +55,23 @@ class Request:
     level: float
     interval: str
     lonely: str
+    selection: Selection
+    leverage: bool
 
     @classmethod
     def of(cls, step: Step, options: Options, intervals: tuple[str, ...] = ("wald", "bca")) -> "Request":
         for name in options:
             choose("The argument", name, Options.__annotations__)
-        interval, level = (
-            choose("Here `interval`", options.get("interval", "wald"), intervals),
+        interval = choose("Here `interval`", options.get("interval", "wald"), intervals)
+        level, leverage, declared = (
             options.get("level", 0.95),
+            options.get("leverage", False),
+            step.study.sampling.declared,
         )
         if not (isinstance(level, Real) and 0 < level < 1):
             raise InputError(f"`level` must lie between 0 and 1, as 0.95 does, not {level!r}.")
-        variance = options.get("variance", "bootstrap" if interval == "bca" else "linearized")
+        usual = "bootstrap" if interval == "bca" else "linearized" if declared is None else declared.method
+        variance = options.get("variance", usual)
         if not isinstance(variance, Replicates):
             variance = choose(
                 "`variance`", "linearized" if variance == "linearised" else variance, ("linearized", *METHODS)
@@ -62,9 +80,39 @@ class Request:
             raise InputError("`variance` holds the replicates of another fit. Make them with this fit's replicates().")
         if interval == "bca" and getattr(variance, "method", variance) != "bootstrap":
             raise InputError('interval="bca" needs bootstrap replicates. Leave out `variance`, or pass those.')
-        return cls(
-            step, variance, level, interval, choose("`lonely`", options.get("lonely", "error"), ("error", "center"))
-        )
+        if not isinstance(leverage, bool | np.bool_):
+            raise InputError(f"`leverage` must be True or False, not {leverage!r}.")
+        if leverage and (variance != "linearized" or step.study.sampling.replicate_weights is not None):
+            raise InputError("`leverage` corrects a linearised standard error. Replicates need no such correction.")
+        lonely = choose("`lonely`", options.get("lonely", "error"), ("error", "center"))
+        drop = choose("An estimate's `missing`", options.get("missing", "error"), ("error", "drop")) == "drop"
+        return cls(step, variance, level, interval, lonely, Selection(step, options.get("where"), drop), leverage)
+
+    def estimate(
+        self, name: str, statistic: Statistic, index: pd.Index | None, domains: Domains, bias: Any = None
+    ) -> Estimate:
+        """Checks the design and makes any replicates that were asked for. The rest waits until it is needed."""
+        step = self.step
+        limits.ESTIMATES.check(len(statistic.domain), "There would be {} estimates", "Use fewer domains or levels")
+        values, measure = statistic.value(step.weights, step.study.base), self._measure()
+
+        def assess() -> Uncertainty:
+            for link in self._lineage.feeds:
+                trust.review(link, trust.tight_fits)
+            return _qualified(measure(statistic, domains, values), statistic, domains, values, size.n)
+
+        size = variances.size(step, statistic, domains)
+        estimate = Estimate(name, self.level, values, index, assess, size, bias, self.interval)
+        if self.interval == "bias-aware" and estimate.bias_bound is None:
+            raise InputError(
+                'interval="bias-aware" needs a `bias_bound`, and this estimate has none. A plain mean or effect has '
+                "one where the weights balance the terms within δ, as those of SBW and Entropy do."
+            )
+        return estimate
+
+    @cached_property
+    def _lineage(self) -> Lineage:
+        return Lineage(self.step)
 
     def _replicates(self, method: str, n: int | None = None) -> Replicates:
         """Replicates made on the user's behalf are seeded, and kept for the next estimate."""
@@ -73,52 +121,60 @@ class Request:
             made[method, n, self.lonely] = replicates(self.step, method, n, 0, lonely=self.lonely)
         return made[method, n, self.lonely]
 
-    def assessor(self, statistic: Statistic, values: np.ndarray) -> Callable[[], Uncertainty]:
-        """Checks the design and makes any replicates that were asked for. The rest waits until it is needed."""
-        step, variance, sampling = self.step, self.variance, self.step.study.sampling
-        on_file = sampling.replicate_weights is not None
-        _warn_of_constants(step)
+    def _jackknife(self) -> Replicates:
+        """The one that stands in for a linearisation, or corrects it."""
+        declared, design = self.step.study.sampling.declared, joint_design(self._lineage)
+        if declared is not None or design is None:
+            return self._replicates(declared.method if declared else "jackknife")
+        return self._replicates("jackknife", plans.few_groups(design))
+
+    def _measure(self) -> Callable[[Statistic, Domains, np.ndarray], Uncertainty]:
+        lineage, variance, sampling = self._lineage, self.variance, self.step.study.sampling
+        for link in lineage.feeds:
+            trust.review(link, trust.typed_targets)
+        if self.interval == "bca" and any(each.replicate_weights is not None for each in lineage.samples):
+            raise InputError('interval="bca" needs a jackknife of its own, so it cannot use `replicate_weights`.')
         if variance != "linearized":
             if isinstance(variance, str):
-                variance = self._replicates(variance, 2_000 if self.interval == "bca" and not on_file else None)
-            return lambda: self._replicated(statistic, values, variance)
-        design = sandwich.design_of(step)
-        sandwich.refuse_lonely(design.sizes, design.fraction, design.labels, self.lonely)
-        if on_file and sampling.strata is None and sampling.clusters is None:
-            warn(
-                "A linearised standard error takes these rows as independent. To use the study's "
-                '`replicate_weights`, name their method, as in variance="brr".'
-            )
-        if any(link.sensitivities is None for link in step.chain):
-            sizes = design.sizes[design.fraction < 1]
-            n = None if on_file or sizes.sum() <= 100 else max(100, int(np.minimum(sizes, 2).sum()))
-            if on_file:
-                raise InputError('This fit\'s errors come from replicates. Name their method, as in variance="brr".')
-            return lambda: self._replicated(statistic, values, self._replicates("jackknife", n))
+                variance = self._replicates(variance, BCA_REPLICATES if self.interval == "bca" else None)
+            return lambda *given: self._replicated(variance, *given)
+        for each, filed in zip(lineage.samples, variances.on_file(lineage), strict=True):
+            if not filed:
+                sandwich.refuse_lonely(each.units, self.lonely)
+        undeclared = sampling.replicate_weights is not None and sampling.declared is None
+        advice = 'Say how they were made, with bw.ReplicateWeights or as in variance="brr".'
+        if any(link.sensitivities is None for link in lineage.feeds):
+            if undeclared:
+                raise InputError(f"This fit's errors come from the study's `replicate_weights`. {advice}")
+            return lambda *given: self._replicated(self._jackknife(), *given)
+        if undeclared and sampling.strata is None and sampling.clusters is None:
+            warn(f"A linearised standard error ignores `replicate_weights`, and takes rows as independent. {advice}")
+        return self._linearised
 
-        def linearised() -> Uncertainty:
-            gradients = statistic.gradients(step.weights, step.study.base)
-            variances = [sandwich.variance(design, sandwich.scores(step, *gradient)) for gradient in gradients]
-            se = np.where(np.isnan(values), np.nan, np.sqrt(variances))
-            return Uncertainty(se, sandwich.degrees_of_freedom(sampling.units.sizes), "linearized")
+    def _linearised(self, statistic: Statistic, domains: Domains, values: np.ndarray) -> Uncertainty:
+        """With `leverage`, Bell and McCaffrey's (2002) correction to the first order, with leverages from refits.
 
-        return linearised
+        A cluster of leverage h leaves 1 − h of its variance in its score, and 1 / (1 − h) in the jackknife's.
+        """
+        found = variances.linearised(self._lineage, statistic, domains)
+        if self.leverage:
+            jackknife = self._replicated(self._jackknife(), statistic, domains, values)
+            mean = found.covariance.plus(jackknife.covariance).scaled(np.full(len(values), np.sqrt(0.5)))
+            return replace(found, covariance=mean, method="leverage-corrected")
+        clustered = any(each.clusters is not None for each in self._lineage.samples)
+        if clustered and found.df.min() < FEW_CLUSTERS and self.step.study.sampling.replicate_weights is None:
+            return replace(found, notes=("With so few clusters it runs small, which leverage=True corrects.",))
+        return found
 
-    def _replicated(self, statistic: Statistic, values: np.ndarray, made: Replicates) -> Uncertainty:
-        estimates = made._estimates(statistic)
-        uncertainty = Uncertainty(np.sqrt(made._variance(estimates)), made.df, made.method)
-        return (
-            replace(uncertainty, ends=self._bca(statistic, values, estimates))
-            if self.interval == "bca"
-            else uncertainty
-        )
+    def _replicated(self, made: Replicates, statistic: Statistic, domains: Domains, values: np.ndarray) -> Uncertainty:
+        estimates = statistic.replicated(made._weights, made._base)
+        found = variances.replicated(self._lineage, statistic, domains, made, values, estimates)
+        return replace(found, ends=self._bca(statistic, values, estimates)) if self.interval == "bca" else found
 
     def _bca(self, statistic: Statistic, values: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """Efron's (1987) bias-corrected and accelerated percentiles."""
-        if self.step.study.sampling.replicate_weights is not None:
-            raise InputError('interval="bca" needs a jackknife of its own, so it cannot use `replicate_weights`.')
         jackknife = self._replicates("jackknife")
-        left_out = jackknife._estimates(statistic)
+        left_out = statistic.replicated(jackknife._weights, jackknife._base)
         pull = jackknife.rscales[:, None] * (left_out.mean(axis=0) - left_out)
         acceleration = (pull**3).sum(axis=0) / (6 * np.maximum((pull**2).sum(axis=0) ** 1.5, 1e-300))
         below = ((estimates < values) + 0.5 * (estimates == values)).mean(axis=0)
@@ -127,28 +183,23 @@ class Request:
         levels = np.nan_to_num(ndtr(bias + shifted / np.maximum(1 - acceleration * shifted, 1e-9)))
         return np.array([np.quantile(column, pair) for column, pair in zip(estimates.T, levels.T, strict=True)]).T
 
-    def estimate(self, name: str, statistic: Statistic, index: pd.Index | None, bias: Any = None) -> Estimate:
-        values = statistic.value(self.step.weights, self.step.study.base)
-        estimate = Estimate(name, self.level, values, index, self.assessor(statistic, values), bias, self.interval)
-        if self.interval == "bias-aware" and estimate.bias_bound is None:
-            raise InputError(
-                'interval="bias-aware" needs a `bias_bound`, and this estimate has none. A plain mean or effect has '
-                "one where the weights balance the terms within δ, as those of SBW and Entropy do."
-            )
-        return estimate
 
-
-def _warn_of_constants(step: Step) -> None:
-    """A function of `(w, rows)` has no way to ask for the target, so it may well have had one typed into it."""
-    for link in step.chain:
-        pieces = [piece for answer in answers(link.solutions) for piece in answer.problem.script.pieces]
-        typed = [
-            p.name for p in pieces if p.sums and not getattr(getattr(p.source, "function", None), "takes_group", True)
-        ]
-        if typed and link.study.target.has_rows and "constants" not in step.said:
-            warn(
-                f"The constants in {listing(dict.fromkeys(typed))} count as known in standard errors. If one is a "
-                "target that was estimated from these rows, write the function with one argument, g, and take the "
-                "target from g.target(...) or g.imbalance(...), so that its sampling error is carried."
-            )
-    step.said.add("constants")
+def _qualified(
+    found: Uncertainty, statistic: Statistic, domains: Domains, values: np.ndarray, n: np.ndarray
+) -> Uncertainty:
+    """What the clusters cannot tell is NaN, and a model's slopes use up degrees of freedom."""
+    alone, df = found.df == 0, np.maximum(found.df - statistic.slopes, 0)
+    if (voiced := alone & (n > 1)).any():
+        where = domains.named(np.unique(statistic.domain[voiced]))
+        warn(f"A single cluster holds {where}, so there is no interval. Use wider domains.")
+    if (spent := ~alone & (df == 0)).any():
+        where = domains.named(np.unique(statistic.domain[spent]))
+        warn(f"The slopes use up the degrees of freedom of {where}, so there is no interval. Use fewer terms.")
+    unknown = np.isnan(values) | (alone & (not statistic.is_total))
+    return Uncertainty(
+        found.covariance.scaled(np.where(unknown, np.nan, 1.0)),
+        df if domains.index is not None or np.ptp(df) else df[0],
+        found.method,
+        None if found.ends is None else np.where(df > 0, found.ends, np.nan),
+        found.notes + statistic.notes,
+    )

@@ -1,6 +1,7 @@
 """How studies, fits, curves, estimates and replicates print: one description, rendered three ways."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from balweights.inference import headline
+from balweights.inference.crosstab import Crosstab
 from balweights.inference.estimate import Estimate
 from balweights.inference.replicates import Replicates
 from balweights.report.formatting import Block, Facts, Prose, Sheet, Table, counted, fixed, joined, number
@@ -47,6 +49,7 @@ def describe(result: Any) -> Sheet:
         "Fit": _fit,
         "Curve": _curve,
         "Estimate": _estimate,
+        "Crosstab": _crosstab,
         "Replicates": _replicates,
     }
     return next(layouts[kind.__name__] for kind in type(result).__mro__ if kind.__name__ in layouts)(result)
@@ -215,7 +218,11 @@ def _intervals(title: str, table: pd.DataFrame, level: float, note: str = "") ->
 
 def _estimate(estimate: Estimate) -> Sheet:
     table = estimate.to_frame()
-    note = f"Standard error: {estimate.method}, with {counted(estimate.df, 'degree')} of freedom."
+    least, most = int(np.min(estimate.df)), int(np.max(estimate.df))
+    degrees = f"{least:,} to " * (least < most) + counted(most, "degree")
+    note = " ".join([f"Standard error: {estimate.method}, with {degrees} of freedom.", *estimate._uncertainty.notes])
+    if estimate._index is None and np.isfinite(estimate.deff):
+        note += f" From {counted(estimate.n, 'row')}, with a design effect of {number(estimate.deff, 3)}."
     if (bias := estimate.bias_bound) is not None and bias > 1e-6 * table["se"].max():
         note += f" It leaves out the bias that δ allows: at most {number(bias)} for a linear outcome."
         if estimate._interval == "bias-aware":
@@ -228,7 +235,29 @@ def _estimate(estimate: Estimate) -> Sheet:
     if len(table) > MOST_ROWS:
         note += f" These are the first {MOST_ROWS} of {len(table):,}; `to_frame()` has them all."
     title = "Estimate" if estimate._index is None else estimate.name[:1].upper() + estimate.name[1:]
-    return Sheet("", [_intervals(title, table.head(MOST_ROWS), estimate.level, note)])
+    shown = _intervals(title, table.head(MOST_ROWS), estimate.level, note)
+    if estimate._index is not None and estimate.n.notna().all():
+        sizes = zip(shown.rows, estimate.n, estimate.deff, strict=False)
+        rows = [[*row, f"{n:,}", number(deff, 3)] for row, n, deff in sizes]
+        shown = replace(shown, headers=[*shown.headers, "rows", "design\neffect"], rows=rows)
+    return Sheet("", [shown])
+
+
+def _crosstab(crosstab: Crosstab) -> Sheet:
+    counts, shares = crosstab.n, crosstab.shares
+    value, se = (np.reshape(np.asarray(each), counts.shape) for each in (shares.value, shares.se))
+    rows = [
+        [str(level), *(f"{100 * share:.1f} ({number(100 * error, 2)})" for share, error in zip(*pair, strict=True))]
+        for level, *pair in zip(counts.index, value, se, strict=True)
+    ]
+    rows.append(["rows", *(f"{count:,}" for count in counts.sum())])
+    note = (
+        f"Percentages within each column, with standard errors. Rao and Scott's test of independence: F = "
+        f"{number(crosstab.statistic)} on {' and '.join(map(number, crosstab.df))} degrees of freedom, "
+        f"p = {number(crosstab.p_value, 3)}."
+    )
+    title = f"{counts.index.name} by {counts.columns.name}"
+    return Sheet("", [Table(title, [str(counts.index.name), *map(str, counts.columns)], rows, note)])
 
 
 def _replicates(replicates: Replicates) -> Sheet:
@@ -237,6 +266,7 @@ def _replicates(replicates: Replicates) -> Sheet:
         ("Method", replicates.method),
         ("Replicates", f"{len(replicates):,}{dropped}"),
         ("Degrees of freedom", f"{replicates.df:,}"),
+        *[("Centre", "the full sample's estimate (mse)")] * replicates.mse,
         ("R survey: scale", f"{replicates.scale:.10g}"),
         ("R survey: rscales", _runs(replicates.rscales)),
         ("Stata: multiplier", _runs(replicates.scale * replicates.rscales)),

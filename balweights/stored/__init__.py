@@ -19,6 +19,7 @@ KINDS = {
     kind: f"balweights.{module}:{kind.removeprefix('objectives.')}"
     for module, kinds in {
         "studies.study": "Study",
+        "studies.replicate_weights": "ReplicateWeights",
         "model.functions": "UserFunction",
         "model.balance": "Balance",
         "model.constraints": "Bounds MinESS EqualWithin Constraint",
@@ -36,8 +37,10 @@ KINDS = {
         "schemes.cbps": "CBPS",
         "schemes.dbw": "DBW",
         "schemes.nawt": "NAWT",
+        "schemes.unadjusted": "Unadjusted",
         "schemes.step": "Step",
         "inference.estimate": "Estimate",
+        "inference.crosstab": "Crosstab",
         "inference.replicates": "Replicates",
         "verbs.fit": "Fit",
         "verbs.tradeoff": "Curve",

@@ -72,7 +72,8 @@ def _study(old: State) -> State:
     parts, layout = old["terms"][: old["own_terms"]], vars(old["layout"])
     columns = list(zip(*(layout[name] for name in ("names", "variables", "center", "indicator")), strict=True))[1:]
     record = old | {
-        "sampling": {name: value for name, value in vars(old["sampling"]).items() if name != "units"},
+        "sampling": _sampling(old),
+        "reference_step": None,
         "roles": [_role(vars(role), old) for role in old["roles"]],
         "columns": columns if old["own_terms"] is None else columns[: sum(len(part.names) for part in parts)],
         "terms": [vars(part) for part in parts],
@@ -80,6 +81,24 @@ def _study(old: State) -> State:
     if "counts" in old:  # a study of a Dask frame
         key = "\n".join(layout["names"])
         record["sums"] = {(at[1], key): tuple(sums) for at, sums in old["_cache"].items() if at[0] == "sums"}
+    return record
+
+
+def _sampling(study: State) -> State:
+    """The design of the rows with a positive design weight, as that of all rows."""
+    import numpy as np
+
+    old, rows = vars(study["sampling"]), np.arange(len(study["frame"]))
+    weights = np.zeros(len(rows))
+    if study["previous"] is not None:
+        weights = study["previous"].study.sampling.weights
+    elif len(rows):
+        weights[study["live"]] = study["base"][: old["rows"]]
+    record = {"weights": weights, "declared": None}
+    for name in ("strata", "clusters", "fpc", "replicate_weights"):
+        if (given := old[name]) is not None:
+            given = given.set_axis(rows[weights > 0]).reindex(rows).set_axis(study["frame"].index)
+        record[name] = given.to_frame() if given is not None and name in ("clusters", "fpc") else given
     return record
 
 
@@ -142,12 +161,14 @@ def _replicates(old: State) -> State:
     if record["bases"] is None:
         multipliers, base = vars(old["_plan"])["multipliers"], old["_step"].study.base
         record["bases"] = [base * multipliers(number) for number in record["numbers"]]
-    return record
+    return record | {"mse": False}
 
 
 def _estimate(old: State) -> State:
     shown = {name.removeprefix("_"): old[name] for name in ("name", "level", "_values", "_index", "bias_bound")}
-    return shown | vars(old["_uncertainty"]) | {"interval": "wald"}
+    found, unknown = vars(old["_uncertainty"]), old["_values"] * float("nan")
+    sizes = {"n": unknown, "domain": unknown, "simple": (unknown, None)}
+    return shown | found | sizes | {"covariance": (found["se"] ** 2, None), "notes": (), "interval": "wald"}
 
 
 RECORDS: dict[str, Callable[[State], State]] = {

@@ -13,13 +13,14 @@ from balweights.studies.sums import Sums
 from balweights.studies.targets import Figures, Overlap, Reference, Target
 
 AS_THEY_ARE = "kind frame live base part scale missing arguments previous kept arms focal estimand reference".split()  # noqa: SIM905
-SAMPLING = ("rows", "strata", "clusters", "fpc", "replicate_weights")
+SAMPLING = ("weights", "strata", "clusters", "fpc", "replicate_weights", "declared")
 TARGETS = {"rows": Target, "overlap": Overlap, "reference": Reference, "figures": Figures}
 
 
 def record(study: Any) -> Record:
     kinds = {kind: name for name, kind in TARGETS.items()}
     found = {name: getattr(study, name) for name in AS_THEY_ARE} | {
+        "reference_step": study.reference_step,
         "sampling": {name: getattr(study.sampling, name) for name in SAMPLING},
         "roles": [
             (role.name, role.part, kinds[type(role.target)], asdict(role.target), sorted(role.unseen))
@@ -38,6 +39,7 @@ def record(study: Any) -> Record:
 def fields(record: Record) -> dict[str, Any]:
     parts = tuple(Factor(**term) if "codes" in term else Numeric(**term) for term in record["terms"])
     found = {name: record[name] for name in AS_THEY_ARE} | {
+        "reference_step": record["reference_step"],
         "sampling": Sampling(**record["sampling"]),
         "roles": tuple(
             Role(name, part, TARGETS[kind](**target), frozenset(unseen))

@@ -3,25 +3,42 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from balweights.data import values
 from balweights.data.frames import column, snapshot
 from balweights.errors import InputError
 from balweights.studies.group import Role
 from balweights.studies.sample import Sample
-from balweights.studies.study import Study
+from balweights.studies.study import Earlier, Study
 from balweights.studies.targets import Reference
 
 
 def to_reference(sample: Sample, given: Any, weights: Any, size: float | None, arguments: dict[str, Any]) -> Study:
+    """`given` is a frame whose rows count as independent, or a fit that brings its design and its steps."""
     if arguments["formula"] is None:
         raise InputError("Give a `formula` that names the terms on which to compare the data with the reference.")
-    reference = snapshot(given, "reference")
-    base = (
-        np.ones(len(reference)) if weights is None else values.weights(column(reference, weights, "reference_weights"))
-    )
-    reference, base = reference.iloc[np.flatnonzero(base)], base[base > 0]
+    step: Earlier | None = getattr(given, "_step", None)
+    rows, base = _of_frame(given, weights) if step is None else _of_fit(step, weights)
+    rows, base = rows.iloc[np.flatnonzero(base)], base[base > 0]
     part = np.repeat([0, 1], [len(sample.base), len(base)])
     roles = (Role("sample", 0, Reference((1,), size)),)
     base = np.append(sample.base, base)
-    return sample.study("population", part, roles, arguments, base=base, reference=reference)
+    return sample.study("population", part, roles, arguments, base=base, reference=rows, reference_step=step)
+
+
+def _of_frame(given: Any, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    rows = snapshot(given, "reference")
+    return rows, np.ones(len(rows)) if weights is None else values.weights(column(rows, weights, "reference_weights"))
+
+
+def _of_fit(step: Earlier, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    study = step.study
+    study.require_memory("A `reference`")
+    if weights is not None:
+        raise InputError("The `reference` is a fit, which has its weights. Leave out `reference_weights`.")
+    if step.weights.min() < 0:
+        raise InputError("The `reference` has negative weights. Refit it with SBW, or with a lower bound of 0.")
+    if study.sampling.replicate_weights is not None and study.sampling.declared is None:
+        raise InputError("Say how the reference's `replicate_weights` were made, with bw.ReplicateWeights.")
+    return study.frame, study.spread(step.weights)

@@ -15,7 +15,7 @@ from balweights.data.sections import Section
 from balweights.data.terms import Part
 from balweights.errors import InputError, choose
 from balweights.studies.group import SCALES, Role
-from balweights.studies.sampling import Sampling
+from balweights.studies.sampling import DESIGN, Sampling, stage_list
 from balweights.studies.source import Source
 from balweights.studies.study import Earlier, Study, formula_terms, needs_memory, target_weights
 
@@ -24,11 +24,13 @@ class Common(TypedDict, total=False):
     """Arguments of `nonresponse`, `population` and `treatment`. A column is its name or an array.
 
     Attributes:
-        base_weights: Design weights, or an earlier fit on the same rows. Rows with 0 are left out.
+        base_weights: Design weights, or an earlier fit on the same rows. Rows with 0 get no weight, but count as drawn.
         strata: The sampling strata.
-        clusters: The first-stage clusters, nested in the strata.
-        fpc: The number of clusters (or units) in the row's stratum in the population.
-        replicate_weights: The file's own replicate design weights: column names, or rows × replicates.
+        clusters: The clusters, nested in the strata; or a list with a column for each stage.
+        fpc: The number of clusters (or units) in the row's stratum in the population; or a list with, for each later
+            stage, the number in the row's cluster.
+        replicate_weights: The file's own replicate design weights, as a `ReplicateWeights`. Bare column names, or
+            rows × replicates, leave the method to each estimate's `variance`.
         scale: The unit of δ: the standard deviation in the `"target"` (the default), the one in the
             `"sample"`, `"raw"` units, or the size of the target's mean (`"relative"`).
         missing: `"indicator"` (the default) balances missing covariates as terms; `"error"` refuses them.
@@ -43,9 +45,6 @@ class Common(TypedDict, total=False):
     missing: str
 
 
-DESIGN = ("strata", "clusters", "fpc", "replicate_weights")
-
-
 def options(common: Common) -> tuple[str, str]:
     """The scale, and what to do about missing values."""
     for name in common:
@@ -56,13 +55,14 @@ def options(common: Common) -> tuple[str, str]:
     )
 
 
-def spoken(arguments: dict[str, Any]) -> dict[str, Any]:
+def spoken(arguments: dict[str, Any], columns: pd.Index) -> dict[str, Any]:
     """The arguments that were given, with `...` in place of anything that holds rows."""
     names = ("formula", "observed", "replicate_weights")
     return {
         name: value
         if isinstance(value, str | int | float)
         or (name in names and isinstance(value, list) and all(isinstance(item, str) for item in value))
+        or (name in ("clusters", "fpc") and isinstance(value, list) and all(str(v) in columns for v in value))
         else ...
         for name, value in arguments.items()
         if value is not None
@@ -96,13 +96,14 @@ class Sample:
                     "The earlier fit has negative weights, which cannot be base weights. Refit it with SBW, "
                     "or with a lower bound of 0."
                 )
+        inherited = previous.study.sampling if previous else Sampling(base)
+        sampling = inherited.updated(frame, given, **{name: common.get(name) for name in DESIGN})
+        if inherited.fpc is None and (given is None or (previous and (sampling.weights == 1).all())):
+            sampling.review_rates()
+        if sampling.declared is not None and inherited.declared is None:
+            sampling.review_replicates(sampling.declared)
         live: np.ndarray | slice = slice(None) if given is None or base.all() else np.flatnonzero(base)
-        base = base[live]
-        sampled, sampling, step = live, previous.study.sampling if previous else Sampling(len(base)), previous
-        while step is not None:
-            sampled, step = step.study.live, step.study.previous
-        sampling = sampling.updated(frame, sampled, **{name: common.get(name) for name in DESIGN})
-        return cls(frame, live, base, previous, sampling, scale, missing)
+        return cls(frame, live, base[live], previous, sampling, scale, missing)
 
     @property
     def rows(self) -> pd.DataFrame:
@@ -121,13 +122,13 @@ class Sample:
         **more: Any,
     ) -> Study:
         """The study of these rows. `terms` come after those of the formula among the arguments."""
-        base, terms = more.pop("base", self.base), terms or []
-        if arguments["formula"] is not None or not terms:
+        base = more.pop("base", self.base)
+        if arguments["formula"] is not None or terms is None:
             target = target_weights(base, part, roles, more.get("kept", ()))
             formula = parse(arguments["formula"], self.frame.columns)
             section = formula_terms(formula, self.rows, more.get("reference"), base, target)
             report_missing(section.missing, self.missing)
-            terms = [*section.parts, *terms]
+            terms = [*section.parts, *(terms or ())]
         return Study(
             kind=kind,
             frame=self.frame,
@@ -139,7 +140,7 @@ class Sample:
             sampling=self.sampling,
             scale=self.scale,
             missing=self.missing,
-            arguments=spoken(arguments),
+            arguments=spoken(arguments, self.frame.columns),
             previous=self.previous,
             **more,
         )
@@ -162,8 +163,9 @@ class Partitioned:
             raise InputError("Steps on a Dask frame cannot be chained. Assign the weights to a column, and name that.")
         source = Source.of(data, common.get("base_weights"))
         for argument in ("base_weights", *DESIGN):
-            if common.get(argument) is not None:
-                source.name(common.get(argument))
+            if (given := common.get(argument)) is not None:
+                for name in stage_list(given, source.frame) if argument in ("clusters", "fpc") else [given]:
+                    source.name(name)
         return cls(source, scale, missing)
 
     @property
@@ -193,10 +195,10 @@ class Partitioned:
             part=np.empty(0),
             roles=roles,
             section=section,
-            sampling=Sampling(sum(source.counts.values())),
+            sampling=Sampling(np.empty(0)),
             scale=self.scale,
             missing=self.missing,
-            arguments=spoken(arguments),
+            arguments=spoken(arguments, self.frame.columns),
             source=source,
             **more,
         )

@@ -1,6 +1,6 @@
 """How the sample was drawn: strata, clusters, population counts, and replicate weights on file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -8,105 +8,140 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balweights.data import values
 from balweights.data.frames import column, rows_named
-from balweights.errors import InputError
+from balweights.errors import InputError, warn
+from balweights.studies import replicate_weights
+from balweights.studies.clusters import Clusters, Stage, stages
+from balweights.studies.replicate_weights import ReplicateWeights
+
+DESIGN = ("strata", "clusters", "fpc", "replicate_weights")
+UNEQUAL_RATES = 1.05  # Rates closer than this are those of a proportional allocation, rounded.
 
 
-@dataclass(frozen=True)
-class Clusters:
-    """The first-stage units. `of_row` numbers each row's, and `stratum` each one's stratum."""
-
-    of_row: np.ndarray
-    stratum: np.ndarray
-    labels: list[str]
-    fraction: np.ndarray  # the share of each stratum's clusters that was sampled
-
-    @cached_property
-    def sizes(self) -> np.ndarray:
-        return np.bincount(self.stratum)
-
-    def with_stratum(self, rows: int, label: str) -> "Clusters":
-        """These rows followed by an independent sample, in which every row is a cluster."""
-        return Clusters(
-            np.append(self.of_row, len(self.stratum) + np.arange(rows)),
-            np.append(self.stratum, np.full(rows, len(self.labels))),
-            [*self.labels, label],
-            np.append(self.fraction, 0.0),
-        )
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sampling:
-    """The design of the rows that were sampled, which are those with a positive design weight."""
+    """The design of a frame's rows. `clusters` and `fpc` have a column for each stage.
 
-    rows: int
+    A row with a design weight of 0 was drawn too, and counts, unless it lacks a stratum or a cluster.
+    """
+
+    weights: np.ndarray  # the design weights
     strata: pd.Series | None = None
-    clusters: pd.Series | None = None
-    fpc: pd.Series | None = None
+    clusters: pd.DataFrame | None = None
+    fpc: pd.DataFrame | None = None
     replicate_weights: pd.DataFrame | None = None
+    declared: ReplicateWeights | None = None  # how those were made, if that has been said
+    copies: np.ndarray | None = None  # how many rows each stands for, where a Dask frame's are pooled
 
-    def updated(self, frame: pd.DataFrame, sampled: np.ndarray | slice, **given: Any) -> "Sampling":
+    def updated(self, frame: pd.DataFrame, base_weights: Any = None, **given: Any) -> "Sampling":
         """Add what a study's arguments say. What an earlier step has said may be repeated but not changed."""
-        fields = {}
+        fields: dict[str, Any] = {}
         for argument, value in given.items():
-            old = fields[argument] = getattr(self, argument)
             if value is None:
                 continue
-            if argument == "fpc" and isinstance(value, Real) and value not in frame.columns:
-                value = np.full(len(frame), value)
-            read = _replicates if argument == "replicate_weights" else column
-            new = fields[argument] = read(frame, value, argument).iloc[sampled]
-            if old is not None and not old.equals(new):
+            if argument == "replicate_weights":
+                new = replicate_weights.read(frame, value, base_weights)
+            else:
+                new = column(frame, value, argument) if argument == "strata" else _by_stage(frame, value, argument)
+            if getattr(self, argument) is None:
+                self._check_present(new, argument)
+                fields[argument] = new
+            elif not getattr(self, argument).equals(new):
                 raise InputError(f"`{argument}` differs from the earlier step's. Leave it out: it is inherited.")
-            for _, part in pd.DataFrame(new).items():
-                if (absent := part.isna().to_numpy()).any():
-                    raise InputError(
-                        f"Column {part.name!r} ({argument}) is missing in {rows_named(part, absent)}. Every "
-                        "sampled row needs a value."
-                    )
-                if argument == "replicate_weights":
-                    values.weights(part)
-        sampling = Sampling(self.rows, **fields)
-        if sampling.fpc is not None:
-            _ = sampling.units  # Wrong counts are refused now, not at the first estimate.
+        if isinstance(declared := given.get("replicate_weights"), ReplicateWeights):
+            if self.declared is None:
+                fields["declared"] = declared
+            elif self.declared._terms() != declared._terms():
+                raise InputError("`replicate_weights` differs from the earlier step's. Leave it out: it is inherited.")
+        if not fields:
+            return self
+        sampling = replace(self, **fields)
+        if sampling.fpc is not None or len(_columns(sampling.clusters)) > 1:
+            _ = sampling.stages  # Wrong counts and stages are refused now, not at the first estimate.
         return sampling
+
+    def _check_present(self, given: pd.Series | pd.DataFrame, argument: str) -> None:
+        for _, part in pd.DataFrame(given).items():
+            absent = ~np.isfinite(part) if argument == "replicate_weights" else part.isna()
+            if (wrong := absent.to_numpy() & (self.weights > 0)).any():
+                raise InputError(
+                    f"Column {part.name!r} ({argument}) is missing in {rows_named(part, wrong)}. Every "
+                    "sampled row needs a value."
+                )
+
+    def review_rates(self) -> None:
+        """For a sample that was given no design weights."""
+        if self.fpc is not None and (rates := self.rates[self.drawn]).max() > UNEQUAL_RATES * rates.min():
+            warn(
+                f"By `fpc` the sampling rates run from {rates.min():.3g} to {rates.max():.3g}, but with no "
+                "`base_weights` all rows start equal. Pass base_weights=bw.sample(data, ...) with this design."
+            )
+
+    def review_replicates(self, declared: ReplicateWeights) -> None:
+        assert self.replicate_weights is not None
+        columns, live = self.replicate_weights.to_numpy(), self.weights > 0
+        declared._review(columns if live.all() else columns[live], self.weights[live])
+        if (ignored := np.nan_to_num(columns[~live]).any(axis=1)).any():
+            warn(
+                f"{ignored.sum():,} rows have a base weight of 0 but not `replicate_weights` of 0, and are left out "
+                "of the replicates too. To estimate for a subpopulation, keep the weights and pass `where`."
+            )
+
+    @cached_property
+    def drawn(self) -> np.ndarray | slice:
+        """The rows that the design counts. A stratum with no weight at all adds nothing, and is left out."""
+        if (live := self.weights > 0).all():
+            return slice(None)
+        counted = np.ones(len(live), dtype=bool)
+        for part in (*_columns(self.clusters), *_columns(self.fpc)):
+            counted &= part.notna().to_numpy()
+        if self.strata is not None:
+            counted &= self.strata.isin(self.strata[live].unique()).to_numpy()
+        return np.flatnonzero(counted)
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        copies = (np.ones(len(self.weights)) if self.copies is None else self.copies)[self.drawn]
+        clusters, fpc = ([part.iloc[self.drawn] for part in _columns(table)] for table in (self.clusters, self.fpc))
+        return stages(copies, None if self.strata is None else self.strata.iloc[self.drawn], clusters, fpc)
 
     @cached_property
     def units(self) -> Clusters:
-        """Clusters are nested in strata: the same label in two strata is two clusters."""
-        stratum, labels = np.zeros(self.rows, dtype=np.intp), ["the sample"]
-        if self.strata is not None:
-            stratum, names = values.levels(self.strata)
-            labels = [f"{self.strata.name}[{name}]" for name in names]
-        of_row = first = np.arange(self.rows)
-        if self.clusters is not None:
-            cluster, names = values.levels(self.clusters)
-            _, first, of_row = np.unique(stratum * len(names) + cluster, return_index=True, return_inverse=True)
-        fraction = np.zeros(len(labels))
-        if self.fpc is not None:
-            counts, sampled = (values.finite(self.fpc, "Give the population count."), np.bincount(stratum[first]))
-            population = np.zeros(len(labels))
-            population[stratum] = counts
-            if (wrong := (counts != population[stratum]) | (counts < sampled[stratum])).any():
-                at = stratum[np.argmax(wrong)]
-                raise InputError(
-                    f"Column {self.fpc.name!r} (fpc) must hold one number for each stratum: its count of "
-                    f"clusters in the population. In {labels[at]} it holds {counts[np.argmax(wrong)]:g}, and "
-                    f"{sampled[at]:,} were sampled."
-                )
-            fraction = sampled / population
-        return Clusters(of_row, stratum[first], labels, fraction)
+        """The clusters of the rows that were `drawn`."""
+        return Clusters.of(self.stages)
+
+    @property
+    def rates(self) -> np.ndarray:
+        """Each row's chance of being drawn, at the stages that have an `fpc`."""
+        known = self.stages[: len(_columns(self.fpc))]
+        return self.spread(np.prod([stage.fraction[stage.stratum[stage.of_row]] for stage in known], axis=0))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Values of the rows that were `drawn`, as values of all rows."""
+        if isinstance(self.drawn, slice):
+            return values
+        out = np.zeros(len(self.weights), dtype=values.dtype)
+        out[self.drawn] = values
+        return out
 
 
-def _replicates(frame: pd.DataFrame, given: Any, argument: str) -> pd.DataFrame:
-    """Replicate weights from a list of names, a frame or a 2-D array."""
+def _columns(table: pd.DataFrame | None) -> list[pd.Series]:
+    return [] if table is None else [part for _, part in table.items()]
+
+
+def stage_list(given: Any, frame: pd.DataFrame) -> list[Any]:
+    """An argument's column for each stage. A list is of the rows' own values if it has one a row and names none."""
     if isinstance(given, pd.DataFrame):
-        given = [part for _, part in given.items()]
-    elif np.ndim(given) == 2:
-        given = list(np.asarray(given).T)
-    if isinstance(given, str) or not hasattr(given, "__len__") or len(given) < 2:
-        raise InputError(f"`{argument}` must be a list of two or more column names, or a rows × replicates array.")
-    parts = [column(frame, part, argument) for part in given]
-    table = pd.DataFrame(np.column_stack([values.numbers(part) for part in parts]), index=frame.index)
-    return table.set_axis([part.name for part in parts], axis=1)
+        return _columns(given)
+    if not isinstance(given, list | tuple) or not given:
+        return [given]
+    named = all(np.ndim(item) or (isinstance(item, str) and item in frame.columns) for item in given[:10])
+    return list(given) if named or (len(given) != len(frame) and len(given) < 10) else [given]
+
+
+def _by_stage(frame: pd.DataFrame, given: Any, argument: str) -> pd.DataFrame:
+    parts = [
+        np.full(len(frame), item) if argument == "fpc" and isinstance(item, Real) and item not in frame else item
+        for item in stage_list(given, frame)
+    ]
+    return pd.concat([column(frame, part, argument) for part in parts], axis=1)

@@ -69,6 +69,16 @@ class Source:
             raise InputError("`data` has no rows with a positive base weight.")
         return [result for result in results if result is not None]
 
+    def unweighted(self, names: list[str]) -> pd.DataFrame:
+        """These columns' combinations among the rows with a base weight of 0, each with its `count` of rows."""
+        base, keys = self.base_weights, [f"data:{name}" for name in names]
+
+        def counted(frame: pd.DataFrame) -> pd.DataFrame:
+            rows = frame.loc[values.numbers(frame[base]) == 0, names].set_axis(keys, axis=1).assign(count=1.0)
+            return rows.groupby(keys, as_index=False, observed=True).sum() if keys else rows.sum().to_frame().T
+
+        return pd.concat(each(self._columns(*names).to_delayed(), counted))
+
     def labels(self, given: Any) -> list[str]:
         name = self.name(given)
         found = self._each([name], lambda rows, _: values.levels(rows[name])[1][:1000])

@@ -74,6 +74,7 @@ class Study(Displayed, Stored):
     focal: int | None = None
     estimand: str = "mean"
     reference: pd.DataFrame | None = None
+    reference_step: Earlier | None = None  # the step that gave the reference its weights, if it is a fit
     source: Source | None = None
     copies: np.ndarray | None = None  # in a replicate, how many times each unit counts
     origin: "Study | None" = None  # in a replicate, the study of the full sample
@@ -218,7 +219,7 @@ class Study(Displayed, Stored):
 
     def reweighted(self, base: np.ndarray, copies: np.ndarray) -> "Study":
         """The same study in a replicate, which has other base weights and leaves some units out."""
-        part = (self.part + 1) * (base > 0) - 1
+        part = (self.part + 1) * (base != 0) - 1
         return replace(self, base=base, copies=copies, part=part, origin=self.origin or self, _cache={})
 
     def expand(self, formula: Any, *, report: bool = True) -> Section:

@@ -1,0 +1,67 @@
+"""The covariances of an estimate's numbers. Only their variances are worked out unasked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from balweights import limits
+from balweights.errors import InputError
+
+STORED_NUMBERS = 500  # The pickle of an estimate with more has their variances alone.
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """`among` gives the matrix of the numbers at some positions."""
+
+    variances: np.ndarray
+    among: Callable[[np.ndarray], np.ndarray]
+
+    @classmethod
+    def of_deviations(
+        cls, deviations: Callable[[int], np.ndarray], count: int, metric: Any = 1.0, variances: np.ndarray | None = None
+    ) -> "Covariance":
+        """Sums of `metric` times the products of each number's deviations, which are made again when needed."""
+
+        def among(positions: np.ndarray) -> np.ndarray:
+            first = deviations(positions[0])
+            limits.CELLS.check(len(positions) * len(first), "The covariances would take {} numbers", "Ask for fewer")
+            stacked = np.array([first, *map(deviations, positions[1:])])
+            return stacked * metric @ stacked.T
+
+        if variances is None:
+            variances = np.array([each * metric @ each for each in map(deviations, range(count))])
+        return cls(variances, among)
+
+    @classmethod
+    def of_matrix(cls, matrix: np.ndarray) -> "Covariance":
+        return cls(matrix.diagonal(), lambda positions: matrix[np.ix_(positions, positions)])
+
+    def plus(self, other: "Covariance") -> "Covariance":
+        return Covariance(self.variances + other.variances, lambda at: self.among(at) + other.among(at))
+
+    def scaled(self, factors: np.ndarray) -> "Covariance":
+        """That of the numbers times these factors."""
+        return Covariance(self.variances * factors**2, lambda at: self.among(at) * np.outer(factors[at], factors[at]))
+
+    def combined(self, positions: np.ndarray, coefficients: np.ndarray) -> "Covariance":
+        """That of one linear combination."""
+        return Covariance.of_matrix(np.maximum(np.full((1, 1), coefficients @ self.among(positions) @ coefficients), 0))
+
+    def record(self) -> tuple[np.ndarray, np.ndarray | None]:
+        try:
+            whole = 1 < len(self.variances) <= STORED_NUMBERS
+            return self.variances, self.among(np.arange(len(self.variances))) if whole else None
+        except InputError:
+            return self.variances, None
+
+    @classmethod
+    def restored(cls, variances: np.ndarray, matrix: np.ndarray | None) -> "Covariance":
+        def among(positions: np.ndarray) -> np.ndarray:
+            if matrix is None and len(positions) > 1:
+                raise InputError("This estimate was pickled without its covariances. Make it again from the fit.")
+            return variances[positions, None] if matrix is None else matrix[np.ix_(positions, positions)]
+
+        return cls(variances, among)

@@ -1,0 +1,94 @@
+"""Where a fit's weights come from: its steps, those of its references, and the samples that they all start from.
+
+Replicates pass weights forward along it, and linearisation passes derivatives back.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from balweights.errors import InputError
+from balweights.schemes.step import Step
+from balweights.studies.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Feed:
+    """Some `units` of a step take as their base weights the weights of some `rows` of an earlier step or a sample."""
+
+    source: Step | Sampling
+    rows: np.ndarray | slice
+    units: slice
+
+
+class Lineage:
+    """`feeds` has the steps, each after those that it draws on. `samples` are independent, and the data's is first."""
+
+    def __init__(self, step: Step) -> None:
+        self.step = step
+        self.feeds: dict[Step, list[Feed]] = {}
+        self.samples: list[Sampling] = []
+        self._add(step, step.study.sampling)
+
+    def _add(self, step: Step, sampling: Sampling) -> Step:
+        """`sampling` is that of the chain's last step, which has all that any of its steps said."""
+        if step in self.feeds:
+            return step
+        study, own, others = step.study, slice(step.study.n_live), slice(step.study.n_live, None)
+        earlier, reference = study.previous, study.reference_step
+        source = self._add(earlier, sampling) if isinstance(earlier, Step) else self._sample(sampling)
+        feeds = [Feed(source, study.live, own)]
+        if isinstance(reference, Step):
+            rows = np.flatnonzero(reference.study.spread(reference.weights))
+            feeds.append(Feed(self._add(reference, reference.study.sampling), rows, others))
+        elif study.reference is not None:
+            feeds.append(Feed(self._sample(Sampling(study.base[others])), slice(None), others))
+        self.feeds[step] = feeds
+        return step
+
+    def _sample(self, sampling: Sampling) -> Sampling:
+        self.samples.append(sampling)
+        return sampling
+
+    def sampled_rows(self, step: Step | None = None) -> np.ndarray:
+        """For each of a step's units, bar the reference's, the row of the first sample that it descends from."""
+        feed = self.feeds[step or self.step][0]
+        if isinstance(feed.source, Sampling):
+            return np.arange(len(feed.source.weights))[feed.rows]
+        return feed.source.study.spread(self.sampled_rows(feed.source))[feed.rows].astype(np.intp)
+
+    def forward(self, multipliers: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+        """The last step's base weights and then its weights, when each sample's design weights are multiplied."""
+        copies: dict[Step | Sampling, np.ndarray] = dict(zip(self.samples, multipliers, strict=True))
+        weights: dict[Step | Sampling, np.ndarray] = {each: each.weights * copies[each] for each in self.samples}
+        for step, feeds in self.feeds.items():
+            base, own = (np.concatenate([by[feed.source][feed.rows] for feed in feeds]) for by in (weights, copies))
+            if (base[own > 0] < 0).any():  # A file's own negative weights are used as they are.
+                raise InputError("An earlier step gives negative weights.")
+            if step is self.step:
+                yield base
+            final = step.refitted(base, own).weights
+            weights[step], copies[step] = step.study.spread(final), step.study.spread(own)
+        yield final
+
+    def backward(self, by_weight: np.ndarray, by_base: Any) -> list[np.ndarray]:
+        """Each sample's scores, from an estimate's derivatives in the last step's weights and base weights.
+
+        A row's score is its design weight times the estimate's derivative in that weight.
+        """
+        passed: dict[Step | Sampling, np.ndarray] = {}
+        for step, feeds in reversed(self.feeds.items()):
+            if step is self.step:
+                gradient = step.pullback(by_weight) + by_base
+            else:
+                study = step.study
+                gradient = step.pullback(np.pad(passed[step][study.live], (0, len(study.base) - study.n_live)))
+            for feed in feeds:
+                by_row = gradient[feed.units]
+                if not isinstance(feed.rows, slice):
+                    rows = feed.source.weights if isinstance(feed.source, Sampling) else feed.source.study.frame
+                    by_row = np.bincount(feed.rows, by_row, len(rows))
+                passed[feed.source] = passed[feed.source] + by_row if feed.source in passed else by_row
+        return [each.weights * passed[each] for each in self.samples]

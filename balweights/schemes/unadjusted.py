@@ -1,0 +1,52 @@
+"""The scheme of `sample`, which leaves the base weights as they are."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from balweights.data.partitions import Partitions
+from balweights.data.rows import Block
+from balweights.errors import InputError
+from balweights.schemes.scheme import Scheme
+from balweights.solvers.certificate import Certificate, Checked
+from balweights.solvers.choice import Solver
+from balweights.solvers.newton import Point
+from balweights.solvers.sensitivity import Sensitivity
+from balweights.solvers.solution import Solution
+from balweights.stored import Record
+from balweights.studies.study import Study
+
+
+class Unchanged(Solution):
+    def logit(self) -> None:
+        return None
+
+    def pullback(self, u: np.ndarray, out: np.ndarray) -> None:
+        out += u
+
+
+@dataclass(frozen=True)
+class Unadjusted(Scheme):
+    """w = d."""
+
+    def solve(self, study: Study, solver: Solver, starts: list[Any]) -> list[Solution]:
+        (group,) = study.groups
+        rows = group.rows
+        assert isinstance(rows, Block | Partitions)
+        rows = rows.having(weight=rows["base"]) if isinstance(rows, Block) else rows.having("weight", base_weights)
+        return [Unchanged(group, rows, Point(np.zeros(1)), Checked(Certificate(0.0, 0.0), 0.0, np.ones(1)), "none")]
+
+    def restore(self, study: Study, solver: Solver, records: list[Record]) -> list[Solution]:
+        return self.solve(study, solver, [])
+
+    def sensitivities(self, solutions: Sequence[Solution]) -> list[Sensitivity]:
+        return [solution for solution in solutions if isinstance(solution, Unchanged)]
+
+    def posed(self, solutions: Sequence[Solution]) -> list[Any]:
+        raise InputError("This fit adjusts nothing, so it has no problem to solve.")
+
+
+def base_weights(block: Block) -> np.ndarray:
+    return block["base"]
