@@ -62,6 +62,7 @@ nav:
       - Large data: large-data.md
       - Files: files.md
       - Command line: command-line.md
+      - Recipes: recipes.md
       - Coming from R: from-r.md
   - Reference:
       - Methods: methods.md

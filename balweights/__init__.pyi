@@ -16,6 +16,7 @@ from .model.constraints import Constraint as Constraint
 from .model.constraints import EqualWithin as EqualWithin
 from .model.constraints import MinESS as MinESS
 from .model.unknowns import Unknowns as Unknowns
+from .recipes import Recipe as Recipe
 from .schemes.calibrated import Calibrated as Calibrated
 from .schemes.cbps import CBPS as CBPS
 from .schemes.dbw import DBW as DBW

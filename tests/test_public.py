@@ -26,6 +26,7 @@ SIGNATURES = {
     "tradeoff": "(study, scheme, *, deltas=None, terms=None, outcome=None, solver='auto', caps=None, values=None, "
     "**options)",
     "compare": "(study, schemes, *, outcome=None, **options)",
+    "Recipe": "(record)",
     "SBW": "(delta=0, bounds=None)",
     "Entropy": "(delta=0, bounds=None)",
     "Raking": "(delta=0, bounds=None)",
@@ -60,7 +61,7 @@ MEANS = "(y, *, by=None, outcome_model=None, estimator=None, family=None, **opti
 RESULTS = {
     "Fit": (
         "study scheme weights factors groups ess cv design_effect max_weight max_imbalance objective balance "
-        "duals prices certificate problem solver coefficients propensity history plot costs",
+        "duals prices certificate problem solver coefficients propensity history plot costs recipe",
         {
             "mean": MEANS,
             "total": MEANS,
@@ -79,6 +80,16 @@ RESULTS = {
             "explain": "()",
         },
     ),
+    "Recipe": (
+        "",
+        {
+            "load": "(path)",
+            "save": "(path)",
+            "run": "(data=None)",
+            "replicates": "(fit)",
+            "estimates": "(fit, replicates=None)",
+        },
+    ),
     "Curve": (
         "study table duals min_delta plot",
         {"at": "(delta=None, *, ess=None, cap=None, value=None, best=None)", "report": "(path, **point)"},
@@ -95,16 +106,21 @@ RESULTS = {
     ),
     "Certificate": ("violation gap stationarity error ok", {}),
 }
-SHARED_FLAGS = (
-    "--formula --responded --observed --treated --estimand --focal --margins --reference --reference-weights "
-    "--size --missing --scale --scheduler --base-weights --strata --clusters --fpc --scheme --delta --bounds "
-    "--ridge --alpha --trim --solver --outcome --out --json --encoding --sheet"
+READING = "--encoding --sheet --scheduler --out --json"
+WRITING = "--weight-column --replace-weights --no-formula-guard --report --save-recipe"
+STEPS = (
+    "--formula --responded --observed --eligible --treated --estimand --focal --margins --merge --reference --size "
+    "--by --missing --scale --name --household --household-margins --household-data --on --reference-weights "
+    "--reference-strata --reference-clusters --reference-fpc --reference-replicates --base-weights --strata "
+    "--clusters --fpc --replicate-weights --replicate-method --replicate-fay --replicate-scale --replicate-rscales "
+    "--replicate-df --replicate-mse --scheme --delta --bounds --ridge --alpha --trim --classes --solver "
+    "--outcome --where --drop-missing --interval --level --lonely --leverage"
 )
 FLAGS = {
-    "weigh": "--weight-column --replace-weights --report --lonely --replicates --n-replicates --seed --fay "
-    "--drop-failed --no-formula-guard",
-    "tradeoff": "--weight-column --replace-weights --report --deltas --terms --caps --ess --no-formula-guard",
-    "compare": "",
+    "weigh": f"{STEPS} {WRITING} --regress --domain --crosstab --replicates --n-replicates --seed --fay --drop-failed",
+    "run": WRITING,
+    "tradeoff": f"{STEPS} {WRITING} --deltas --terms --caps --ess --best",
+    "compare": STEPS,
 }
 
 
@@ -190,7 +206,7 @@ def test_command_line_flags():
         name: {flag for parameter in command.params for flag in parameter.opts if flag.startswith("--")}
         for name, command in typer.main.get_command(app).commands.items()
     }
-    assert found == {name: {*SHARED_FLAGS.split(), *own.split()} for name, own in FLAGS.items()}
+    assert found == {name: {*READING.split(), *own.split()} for name, own in FLAGS.items()}
 
 
 def test_an_import_and_a_newton_fit_leave_the_slow_libraries_alone():

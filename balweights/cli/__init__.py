@@ -1,13 +1,15 @@
 """The `balweights` command.
 
 `app` and `options` declare it and import nothing heavy, so that `--help` answers at once. `commands` does
-the work, with `sources` for the data, `steps` for the studies and schemes, and `outputs` for the files.
+the work, with `records` to make a recipe of the options, `sources` for the data, `results` for what is
+printed and `outputs` for the files.
 """
 
 import errno
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 
 from balweights.errors import Error, InfeasibleError, InputError, SolverError
 
@@ -24,18 +26,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: list[str]) -> int:
-    from balweights.cli import terminal
+    from balweights.cli import glossary, terminal
     from balweights.cli.app import app
 
+    explained = partial(glossary.explained, flags=arguments[:1] != ["run"])
     try:
-        with terminal.attended():
+        with terminal.attended(explained):
             app(arguments or ["--help"], prog_name="balweights")
     except SystemExit as done:  # Typer always ends so.
         if done.code == INTERRUPTED:
             terminal.say("Interrupted.")
         return int(done.code or 0)
     except Error as error:
-        terminal.say(terminal.reworded(error), "Error")
+        terminal.say(explained(error), "Error")
         return STATUSES.get(type(error), 1)
     except MemoryError:
         terminal.say("Out of memory. Use fewer terms or replicates, or a Parquet folder as DATA.", "Error")

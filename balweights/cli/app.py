@@ -7,17 +7,22 @@ import typer
 
 from balweights import __version__
 from balweights.cli import terminal
+from balweights.cli.flags import Word, grouped
 from balweights.cli.options import (
     CurveOptions,
+    Data,
+    DesignOptions,
+    EstimateOptions,
     Json,
+    OtherData,
     Outcome,
-    Outcomes,
+    OutputOptions,
+    ReadingOptions,
+    RecipeFile,
+    ReplicateOptions,
     SchemeOptions,
+    StatisticOptions,
     StudyOptions,
-    VarianceOptions,
-    WeightOptions,
-    Word,
-    grouped,
     output,
 )
 
@@ -34,6 +39,10 @@ def _commands() -> ModuleType:
     from balweights.cli import commands
 
     return commands
+
+
+def _about(outcome: Word) -> StatisticOptions:
+    return StatisticOptions(None if outcome is None else [outcome])
 
 
 def _version(asked: bool) -> None:
@@ -61,11 +70,15 @@ def balweights(
 @app.command()
 @grouped
 def weigh(
+    data: Data,
     study: StudyOptions,
+    design: DesignOptions,
     scheme: SchemeOptions,
-    variance: VarianceOptions,
-    files: WeightOptions,
-    outcome: Outcomes = None,
+    statistics: StatisticOptions,
+    estimates: EstimateOptions,
+    replicates: ReplicateOptions,
+    reading: ReadingOptions,
+    files: OutputOptions,
     json: Json = False,
 ) -> None:
     """Find weights, and show their balance, shadow prices and effective size.
@@ -86,18 +99,42 @@ def weigh(
         --base-weights responded --outcome wt82_71
 
     --responded or --observed together with --margins or --reference does the one and then the other.
+    With none of them, --outcome is estimated from --base-weights as they are.
     """
-    _commands().weigh(study, scheme, variance, files, outcome or [], json)
+    asked = _commands().Asked(data, reading, study, design, scheme, statistics, estimates, replicates)
+    _commands().weigh(asked, files, json)
+
+
+@app.command()
+@grouped
+def run(
+    recipe: RecipeFile, reading: ReadingOptions, files: OutputOptions, data: OtherData = None, json: Json = False
+) -> None:
+    """Do the steps of a recipe, on its own data or on the next wave's.
+
+    \b
+    Save a run, and repeat it:
+      balweights weigh wave1.csv --margins census.csv --save-recipe steps.toml
+      balweights run steps.toml wave2.csv --out weighted.csv
+
+    A recipe can have any number of steps, each with its own scheme. It never runs code.
+    """
+    _commands().run(recipe, data, reading, files, json)
 
 
 @app.command()
 @grouped
 def tradeoff(
+    data: Data,
     study: StudyOptions,
+    design: DesignOptions,
     scheme: SchemeOptions,
     curve: CurveOptions,
-    files: WeightOptions,
+    *,
     outcome: Outcome = None,
+    estimates: EstimateOptions,
+    reading: ReadingOptions,
+    files: OutputOptions,
     json: Json = False,
 ) -> None:
     """Trace what tighter balance costs in effective sample size.
@@ -112,17 +149,23 @@ def tradeoff(
       balweights tradeoff nhefs --formula "age + sex + wt71" --treated qsmk \\
         --ess 1150 --out weighted.csv
 
-    --ess or --delta chooses a point. With neither, --out writes the curve's table in place of weights.
+    --ess, --best or --delta chooses a point. With none, --out writes the curve's table in place of weights.
     """
-    _commands().tradeoff(study, scheme, curve, files, outcome, json)
+    asked = _commands().Asked(data, reading, study, design, scheme, _about(outcome), estimates)
+    _commands().tradeoff(asked, curve, files, json)
 
 
 @app.command()
 @grouped
 def compare(
+    data: Data,
     study: StudyOptions,
+    design: DesignOptions,
     schemes: SchemeOptions,
+    *,
     outcome: Outcome = None,
+    estimates: EstimateOptions,
+    reading: ReadingOptions,
     out: Annotated[Word, output("FILE", "Write the table.")] = None,
     json: Json = False,
 ) -> None:
@@ -137,4 +180,5 @@ def compare(
       balweights compare nhefs --formula "age + sex + wt71" --treated qsmk \\
         --scheme sbw,entropy,cbps --delta 0.02
     """
-    _commands().compare(study, schemes, outcome, out, json)
+    asked = _commands().Asked(data, reading, study, design, schemes, _about(outcome), estimates)
+    _commands().compare(asked, OutputOptions(out), json)

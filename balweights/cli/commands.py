@@ -1,143 +1,167 @@
 """What the commands do. Each works out everything, then writes its files, and only then prints."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import balweights as bw
-from balweights.cli import sources, terminal
+from balweights.cli import glossary, records, sources, terminal
+from balweights.cli.flags import items, numbers
 from balweights.cli.options import (
     CurveOptions,
+    DesignOptions,
+    EstimateOptions,
+    OutputOptions,
+    ReadingOptions,
+    ReplicateOptions,
     SchemeOptions,
+    StatisticOptions,
     StudyOptions,
-    VarianceOptions,
-    WeightOptions,
-    items,
-    number_or_word,
 )
-from balweights.cli.outputs import Outputs, as_json
-from balweights.cli.steps import Steps
+from balweights.cli.outputs import Outputs
+from balweights.cli.records import Flags
+from balweights.cli.results import Results, as_json
+from balweights.data.frames import lookup
 from balweights.display import progress
-from balweights.errors import Error, InputError, choose
-from balweights.inference.estimate import Estimate
-from balweights.inference.replicates import METHODS, Replicates
+from balweights.errors import Error, InputError
+from balweights.recipes.keys import scheme_of
+from balweights.recipes.running import Runner, last_source
 from balweights.report import summary
 from balweights.report.formatting import Block, Prose, Sheet
-from balweights.report.sentences import second_look, what
-from balweights.verbs.compare import COLUMNS, fill, ordered
-from balweights.verbs.fit import Fit
+from balweights.report.sentences import what
+from balweights.stored import Record
+from balweights.verbs.compare import fill, ordered
 
 
-class Estimating(Fit):
-    """A fit whose standard errors are the ones that were asked for, in the report as in the terminal."""
+@dataclass(frozen=True)
+class Asked:
+    """The options that say what to work out."""
 
-    def __init__(self, fit: Fit, **options: Any) -> None:
-        super().__init__(fit._step)
-        self._options = options
+    data: str
+    reading: ReadingOptions
+    study: StudyOptions
+    design: DesignOptions
+    scheme: SchemeOptions
+    statistics: StatisticOptions
+    estimates: EstimateOptions
+    replicates: ReplicateOptions = field(default_factory=ReplicateOptions)
 
-    def _headline(self, outcome: Any, **options: Any) -> Estimate:
-        return super()._headline(outcome, **self._options, **options)
+    @contextmanager
+    def opened(self, files: OutputOptions, *, as_drawn: bool = False) -> Iterator[tuple[Flags, Runner, Outputs]]:
+        """With DATA read. `as_drawn` allows a run with no step, which only estimates."""
+        study, source = self.study, records.source(self.data, self.reading)
+        if not (study.response or study.targets or study.treated is not None):
+            wanted = self.statistics.given("outcome", "crosstab") or self.replicates.replicates
+            if not (as_drawn and wanted and self.design != DesignOptions() and study == StudyOptions()):
+                raise InputError(records.NO_STUDY)
+            self.scheme.refuse("has no use where nothing is weighted", *vars(self.scheme))
+        with _opened(source, self.reading, files) as (runner, outputs):
+            columns = outputs.source.data.columns
+            rest = records.results(self.statistics, self.estimates, self.replicates, columns)
+            yield Flags(source, columns, study, self.design, self.scheme, rest), runner, outputs
 
 
-def weigh(
-    asked: StudyOptions,
-    options: SchemeOptions,
-    variance: VarianceOptions,
-    files: WeightOptions,
-    outcomes: list[str],
-    json: bool,
-) -> None:
-    method = None if variance.replicates is None else choose("--replicates", variance.replicates, METHODS)
-    if not (outcomes or method):
-        variance.refuse("needs --outcome or --replicates", "lonely")
-    with sources.opened(asked) as source:
-        outputs, steps = Outputs(files, source), Steps(asked, options, source, outcomes)
-        outputs.check(asked, weights=True, replicates=bool(method))
-        if method:
-            steps.first.require_memory("--replicates")
+@contextmanager
+def _opened(
+    source: Record, reading: ReadingOptions, files: OutputOptions, name: str = ""
+) -> Iterator[tuple[Runner, Outputs]]:
+    with sources.opened(source, reading.scheduler) as rows:
+        runner = Runner(name)
+        runner.provide(source, rows.data)
+        yield runner, Outputs(files, rows)
+
+
+def _check(record: Record, outputs: Outputs, *, weights: bool, recipe: Path | None = None) -> None:
+    """Refuse before the weighting what would fail after it."""
+    rows = outputs.source
+    if isinstance(rows, sources.Folder) and len(record.get("step", ())) > 1:
+        raise InputError(
+            "A Parquet folder is weighted one step at a time. Write the first step's weights with --out, and "
+            "give them to a second run as --base-weights."
+        )
+    if isinstance(rows, sources.Folder) and "replicates" in record:
+        raise InputError("Replicates need the rows in memory, and DATA is a Parquet folder. Give it as one file.")
+    frame = pd.DataFrame(columns=rows.data.columns) if rows.table is None else rows.data
+    for estimate in record.get("estimate", ()):
+        for key in {"y", "x", "where", "row", "column"} & estimate.keys():
+            lookup(frame, estimate[key])
+    outputs.check(record, weights=weights, recipe=recipe)
+
+
+def weigh(asked: Asked, files: OutputOptions, json: bool) -> None:
+    with asked.opened(files, as_drawn=True) as (flags, runner, outputs):
+        _check(record := flags.record(), outputs, weights=True)
         terminal.status("Weighting ...")
-        fit, replicates, errors = (bw.weigh(*steps.only(), solver=options.solver), None, variance.given("lonely"))
-        if method:
-            terminal.status()
-            failure = "drop" if variance.drop_failed else "error"
-            replicates = errors["variance"] = fit.replicates(
-                method, variance.n_replicates, variance.seed or 0, failure, **variance.given("fay", "lonely")
-            )
-        fit = Estimating(fit, **errors)
-        printed = as_json(_record(fit, outcomes, replicates)) if json else _sheets(fit, outcomes, replicates)
-        with outputs.with_report(lambda path: fit.report(path, outcome=next(iter(outcomes), None))):
-            outputs.write_weights(fit, replicates)
+        fit = runner.weighed(*flags.only(runner)) if "step" in record else runner.fit(record)
+        _deliver(fit, record, outputs, json)
+
+
+def run(path: str, data: str | None, reading: ReadingOptions, files: OutputOptions, json: bool) -> None:
+    record = bw.Recipe.load(path)._on(data)
+    if "data" not in record:
+        raise InputError(f"{path} has no `data`. Name the file after it: balweights run {path} DATA.")
+    if last_source(record)["data"] != record["data"]:
+        reading.refuse("cannot tell the recipe's two files apart. Put it in the recipe", "encoding", "sheet")
+    record = record | reading.given("encoding", "sheet")
+    with _opened(last_source(record), reading, files, path) as (runner, outputs):
+        _check(record, outputs, weights=True, recipe=Path(path).expanduser())
+        terminal.status("Weighting ...")
+        _deliver(runner.fit(record), record, outputs, json, path)
+
+
+def _deliver(fit: "bw.Fit", record: Record, outputs: Outputs, json: bool, name: str = "") -> None:
+    terminal.status()
+    results = Results.of(fit, record, name)
+    printed = as_json(results.record()) if json else results.sheets()
+    with outputs.alongside(lambda path: fit.report(path, **results.reported()), fit):
+        outputs.write_weights(fit, results.replicates)
     terminal.show(printed)
     outputs.announce()
 
 
-def _sheets(fit: Fit, outcomes: list[str], replicates: Replicates | None = None) -> list[Sheet]:
-    results = [fit, *map(fit._headline, outcomes), replicates]
-    return [summary.describe(result) for result in results if result is not None]
+def _headline(record: Record) -> dict[str, Any]:
+    """The `outcome` of a curve or a comparison, and its options."""
+    (estimate,) = record.get("estimate", [{"y": None}])
+    if "statistic" in estimate:
+        raise InputError("Here --outcome takes a column's name alone. `balweights weigh` gives the shares of codes.")
+    return {"outcome" if key == "y" else key: value for key, value in estimate.items()}
 
 
-def _record(fit: Fit, outcomes: list[str], replicates: Replicates | None = None) -> dict[str, Any]:
-    def pick(result: object, names: str) -> dict[str, Any]:
-        return {name: getattr(result, name) for name in names.split()}
-
-    estimates = []
-    for outcome, estimate in zip(outcomes, map(fit._headline, outcomes), strict=True):
-        for label, row in estimate.to_frame().iterrows():
-            contrast = {} if label == estimate.name else {"contrast": label}
-            details = pick(estimate, "level df method bias_bound")
-            estimates.append({"outcome": outcome, "name": estimate.name, **contrast, **row, **details})
-    record = {
-        "scheme": fit.scheme.label,
-        "steps": [{"study": step.study.kind, "scheme": step.scheme.label} for step in fit._step.chain],
-        **pick(fit, "solver ess cv design_effect objective max_imbalance groups balance duals prices"),
-        "certificate": pick(fit.certificate, "ok violation gap stationarity"),
-        "estimates": estimates,
-        "second_look": second_look(fit),
-    }
-    if replicates is not None:
-        made = {"count": len(replicates), "multiplier": replicates.scale * replicates.rscales}
-        record["replicates"] = pick(replicates, "method scale rscales df failed") | made
-    return record
-
-
-def tradeoff(
-    asked: StudyOptions,
-    options: SchemeOptions,
-    moved: CurveOptions,
-    files: WeightOptions,
-    outcome: str | None,
-    json: bool,
-) -> None:
-    if moved.caps:
-        moved.refuse("cannot go with --caps: a curve moves one thing", "deltas", "terms")
+def tradeoff(asked: Asked, moved: CurveOptions, files: OutputOptions, json: bool) -> None:
     along = {name: _values(name, given) for name, given in moved.given("deltas", "caps").items()}
-    outcomes = [] if outcome is None else [outcome]
-    with sources.opened(asked) as source:
-        outputs, steps = Outputs(files, source), Steps(asked, options, source, outcomes)
+    if not asked.statistics.outcome:
+        moved.refuse("needs --outcome", "best")
+    with asked.opened(files) as (flags, runner, outputs):
         terminal.status("Tracing the curve ...")
-        study, scheme = steps.only()
-        # A value for the very setting that the curve moves chooses a point on it.
-        if moved.caps:
-            chosen = options.bounds is not None and options.bounds[1] < math.inf
-        else:
-            chosen = not moved.terms and bool(options.given("ridge" if isinstance(scheme, bw.DBW) else "delta"))
-        if chosen:
-            moved.refuse("chooses a point, and so does a value for what the curve moves. Give one", "ess")
-        outputs.check(asked, weights=chosen or moved.ess is not None)
+        study, record = flags.only(runner)
+        step, point = record["step"][-1], moved.given("ess", "best")
+        if setting := _choosing(step, moved):
+            moved.refuse("chooses a point, and so does a value for what the curve moves. Give one", *point)
+        _check(record, outputs, weights=bool(setting or point))
 
-        terms = items(moved.terms) or None
-        curve = bw.tradeoff(study, scheme, **along, terms=terms, outcome=outcome, solver=options.solver)
-        fit = bw.weigh(study, scheme, solver=options.solver) if chosen else None
-        if moved.ess is not None:
-            fit = curve.at(ess=moved.ess)
+        options = {"terms": items(moved.terms) or None, **along, **asked.scheme.given("solver"), **_headline(record)}
+        curve = bw.tradeoff(study, scheme_of(step), **options)
+        fit = curve.at(**point) if point else None
+        if setting:
+            fit = runner.weighed(study, record)
+            point = {"value": step["bounds"][1] if moved.caps else getattr(fit.scheme, setting)}
+            if isinstance(point["value"], dict):
+                files.refuse(
+                    "cannot show this fit on the curve, as each arm has its own ridge. Give a number", "report"
+                )
+        results = fit and Results.of(fit, record)
         printed: str | list[Sheet]
         if json:
-            record = {"axis": curve._axis.name, "min_delta": curve.min_delta, "table": curve.table}
-            printed = as_json(record | {"point": fit and _record(fit, outcomes)})
+            found = {"axis": curve._axis.name, "min_delta": curve.min_delta, "table": curve.table}
+            printed = as_json(found | {"point": results and results.record()})
         else:
-            printed = [summary.describe(curve), *(_sheets(fit, outcomes) if fit else ())]
-        with outputs.with_report(curve.report):
+            printed = [summary.describe(curve), *(results.sheets() if results else ())]
+        with outputs.alongside(lambda path: curve.report(path, **point), fit):
             if fit:
                 outputs.write_weights(fit)
             else:
@@ -147,23 +171,25 @@ def tradeoff(
 
 
 def _values(name: str, given: list[str]) -> Any:
-    values = [number_or_word(item) for item in items(given)]
-    if name == "caps" and values == ["auto"]:
-        return "auto"
-    if words := [value for value in values if isinstance(value, str)]:
-        raise InputError(f"--{name} takes numbers with commas between them, not {words[0]!r}.")
-    return values
+    return "auto" if name == "caps" and [item.lower() for item in items(given)] == ["auto"] else numbers(name, given)
 
 
-def compare(asked: StudyOptions, options: SchemeOptions, outcome: str | None, out: str | None, json: bool) -> None:
-    with sources.opened(asked) as source:
-        outputs = Outputs(WeightOptions(out), source)
-        outputs.check(asked, weights=False)
-        steps = Steps(asked, options, source, [] if outcome is None else [outcome])
+def _choosing(step: Record, moved: CurveOptions) -> str | None:
+    """The step's key for the very setting that the curve moves, if it has one: its value chooses a point."""
+    if moved.caps:
+        return "bounds" if "bounds" in step and step["bounds"][1] < math.inf else None
+    keys = ["ridge"] if step["scheme"] == "dbw" else ["delta", "lasso"]
+    return None if moved.terms else next((key for key in keys if key in step), None)
+
+
+def compare(asked: Asked, files: OutputOptions, json: bool) -> None:
+    with asked.opened(files) as (flags, runner, outputs):
+        _check(record := flags.record(), outputs, weights=False)
+        first, headline = runner.study(record | {"step": record["step"][:1]}), _headline(record)
         terminal.status()
-        table = _comparison(steps, outcome)
-        blocks: list[Block] = [Prose([what(steps.first)]), summary.figures("Cost and balance", table)]
-        blocks += summary.estimates(table, f"Estimate for {outcome}")
+        table = _comparison(flags, runner, first, headline)
+        blocks: list[Block] = [Prose([what(first)]), summary.figures("Cost and balance", table)]
+        blocks += summary.estimates(table, f"Estimate for {headline['outcome']}")
         if len(failures := table["error"].dropna()):
             blocks.append(Prose([f"{name}: {error}" for name, error in failures.items()], "Failed"))
         outputs.write_table(table.reset_index())
@@ -171,20 +197,23 @@ def compare(asked: StudyOptions, options: SchemeOptions, outcome: str | None, ou
     outputs.announce()
 
 
-def _comparison(steps: Steps, outcome: str | None) -> pd.DataFrame:
+def _comparison(flags: Flags, runner: Runner, first: "bw.Study", headline: dict[str, Any]) -> pd.DataFrame:
     """The table of `bw.compare`, but with each scheme run through every step of a chain, on any solver."""
-    kinds = steps.kinds()
-    steps.check_settings(kinds)
+    schemes = flags.named() or flags.suitable(first)
+    flags.check_settings(schemes)
+    labels = {scheme: scheme_of(flags.record(scheme)["step"][0]).label for scheme in schemes}
     rows, failures = [], []
-    for scheme in progress([steps.scheme(kind) for kind in kinds], len(kinds), "Schemes"):
-        row: dict[str, Any] = {"scheme": scheme.label} | dict.fromkeys(COLUMNS, math.nan)
+    for scheme in progress(schemes, len(schemes), "Schemes"):
+        row: dict[str, Any] = {"scheme": labels[scheme]}
         try:
-            fit = bw.weigh(*steps.last(type(scheme)), solver=steps.options.solver)
-            row["scheme"] = ", then ".join(dict.fromkeys(step.scheme.label for step in fit._step.chain))
-            fill(row, fit, outcome)
+            one_step = len(flags.steps()) == 1
+            fit = runner.weighed(*((first, flags.record(scheme)) if one_step else flags.last(scheme, runner)))
+            steps = [step for step in fit._step.chain if step.study.kind != "sample"]
+            row["scheme"] = ", then ".join(dict.fromkeys(step.scheme.label for step in steps))
+            fill(row, fit, **headline)
         except Error as error:
             failures.append(error)
-            row["error"] = terminal.reworded(error)
+            row["error"] = glossary.explained(error, flags=True)
         rows.append(row)
     if len(failures) == len(rows):
         raise failures[0]

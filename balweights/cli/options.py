@@ -1,109 +1,132 @@
 """The options, in groups that the commands share. An option that was not given is None or False."""
 
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, wraps
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 import typer
 
+from balweights.cli.flags import Group, Word, Words, flag, option, switch
 from balweights.errors import InputError
 from balweights.schemes.names import SHORT_NAMES
 
+who = partial(option, "Who is weighted, toward what")
+homes = partial(option, "Households")
+reading = partial(option, "Input")
+design = partial(option, "Sampling design")
+theirs = partial(option, "The reference's design")
+how = partial(option, "Scheme")
+moved = partial(option, "Curve")
+errors = partial(option, "Estimates")
+output = partial(option, "Output")
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def option(panel: str, metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel=panel, show_default=False)
-
-
-def switch(panel: str, name: str, help: str) -> Any:
-    return typer.Option(name, metavar=" ", help=help, rich_help_panel=panel)
-
-
-who, reading, design, how, moved, errors, output = (
-    partial(option, panel)
-    for panel in ("Who is weighted, toward what", "Input", "Sampling design", "Scheme", "Curve", "Estimates", "Output")
-)
-Word = str | None
-Words = list[str] | None
+Number = float | None
+_DATA = "A CSV, Excel, Parquet, SPSS, Stata or SAS file, a Parquet folder, or nhefs."
+Data = Annotated[str, typer.Argument(metavar="DATA", help=_DATA)]
+OtherData = Annotated[Word, typer.Argument(metavar="[DATA]", help="Rows in place of the recipe's own `data`.")]
+RecipeFile = Annotated[str, typer.Argument(metavar="RECIPE", help="A .toml file, as --save-recipe writes.")]
+Outcome = Annotated[Word, errors("COL", "Estimate this column's mean, or the effect on it.")]
+Json = Annotated[bool, switch("Output", "--json", "Print one JSON object in place of the tables.")]
 
 
-class Group:
-    """Options that belong together, as the fields of a dataclass."""
-
-    def given(self, *names: str) -> dict[str, Any]:
-        """Those of these options that were given."""
-        values = {name: getattr(self, name) for name in names}
-        return {name: value for name, value in values.items() if value is not None and value is not False}
-
-    def refuse(self, reason: str, *names: str) -> None:
-        """An option is honoured or refused, never ignored."""
-        for name in self.given(*names):
-            raise InputError(f"{flag(name)} {reason}.")
+@dataclass(frozen=True)
+class ReadingOptions(Group):
+    encoding: Annotated[Word, reading("NAME", "DATA's encoding, such as cp1251. It is detected otherwise.")] = None
+    sheet: Annotated[Word, reading("NAME", "DATA's sheet: by default the first with a table.")] = None
+    scheduler: Annotated[Word, reading("ADDRESS", "A Dask scheduler, for a Parquet folder.")] = None
 
 
 @dataclass(frozen=True)
 class StudyOptions(Group):
-    data: Annotated[
-        str,
-        typer.Argument(
-            metavar="DATA", help="A CSV, Excel, Parquet, SPSS, Stata or SAS file, a Parquet folder, or nhefs."
-        ),
-    ]
     formula: Annotated[Word, who("TERMS", 'What to balance: "age + C(region)". It runs as code.')] = None
     responded: Annotated[Word, who("COL", "A yes/no column: who responded.")] = None
     observed: Annotated[Word, who("COL", "A column that is missing for nonrespondents.")] = None
+    eligible: Annotated[Word, who("COL", "Who was eligible: yes, no, or blank for unknown.")] = None
     treated: Annotated[Word, who("COL", "Each row's treatment arm.")] = None
     estimand: Annotated[Word, who("NAME", "ATT (default), ATC, ATE or ATO.")] = None
     focal: Annotated[Word, who("LABEL", "The treated arm, if the labels are not yes and no.")] = None
     margins: Annotated[Word, who("FILE", "Population figures: variable, level, value.")] = None
+    merge: Annotated[Words, who("COL:NEW=A,B", "Merge levels in DATA and the margins. Repeatable.")] = None
     reference: Annotated[Word, who("FILE", "Rows that stand for the population.")] = None
-    reference_weights: Annotated[Word, who("COL", "The reference's own weights.")] = None
-    size: Annotated[float | None, who("N", "The population's size.")] = None
-    missing: Annotated[Word, who("HOW", "For missing covariates: indicator (default) or error.")] = None
-    scale: Annotated[Word, who("UNIT", "δ's unit: the SD in the target (default) or sample, or raw.")] = None
-    scheduler: Annotated[Word, who("ADDRESS", "A Dask scheduler, for a Parquet folder.")] = None
-    encoding: Annotated[Word, reading("NAME", "DATA's encoding, such as cp1251. It is detected otherwise.")] = None
-    sheet: Annotated[Word, reading("NAME", "DATA's sheet: by default the first with a table.")] = None
-    base_weights: Annotated[Word, design("COL", "The design weights.")] = None
-    strata: Annotated[Word, design("COL", "The sampling strata.")] = None
-    clusters: Annotated[Word, design("COL", "The first-stage clusters.")] = None
-    fpc: Annotated[Word, design("COL", "How many clusters the population's stratum has.")] = None
+    size: Annotated[Number, who("N", "The population's size.")] = None
+    by: Annotated[Word, who("COL", "Weight each wave or region by itself.")] = None
+    missing: Annotated[Word, who("HOW", "For missing covariates: indicator (default), error, or keep.")] = None
+    scale: Annotated[Word, who("UNIT", "δ's unit: the SD in the target (default) or sample, raw or relative.")] = None
+    name: Annotated[Words, who("TEXT", "What to call the step. Repeat it for two.")] = None
+    household: Annotated[Word, homes("COL", "Give the persons of each household one weight.")] = None
+    household_margins: Annotated[Word, homes("FILE", "Counts of households, to meet with --margins.")] = None
+    household_data: Annotated[Word, homes("FILE", "The sampled households, where DATA has their persons.")] = None
+    on: Annotated[Word, homes("COL", "The column that joins --household-data to DATA.")] = None
+    reference_weights: Annotated[Word, theirs("COL", "Its weights.")] = None
+    reference_strata: Annotated[Word, theirs("COL", "Its strata.")] = None
+    reference_clusters: Annotated[Words, theirs("COL,...", "Its clusters.")] = None
+    reference_fpc: Annotated[Words, theirs("COL,...", "Its population's counts of clusters.")] = None
+    reference_replicates: Annotated[
+        tuple[str, str] | None, theirs("COLS METHOD", "Its replicate weights, and how they were made.")
+    ] = None
 
     def __post_init__(self) -> None:
-        targets = self.given("margins", "reference")
-        for rivals in (self.given("responded", "observed", "treated"), targets):
+        for rivals in (self.given("responded", "observed", "treated"), self.targets):
             if len(rivals) > 1:
                 raise InputError(f"Give only one of {' and '.join(map(flag, rivals))}.")
-        if not (targets or self.given("responded", "observed", "treated")):
-            raise InputError(
-                "Say who is weighted toward what, with --responded, --observed, --treated, --margins or "
-                "--reference. --help has examples."
-            )
         if self.treated is None:
             self.refuse("needs --treated", "estimand", "focal")
-        elif targets:
+        elif self.targets:
             self.refuse(
-                f"cannot share a run with {flag(*targets)}, which would undo the balance between the arms. "
+                f"cannot share a run with {flag(*self.targets)}, which would undo the balance between the arms. "
                 "Weight to the population first, and give those weights as --base-weights",
                 "treated",
             )
+        if not self.response:
+            self.refuse("needs --responded or --observed", "eligible")
         if self.reference is None:
-            self.refuse("needs --reference", "reference_weights")
-        if not targets:
-            self.refuse("needs --margins or --reference", "size")
-        if not (compared := self.given("responded", "observed", "treated", "reference")):
+            self.refuse("needs --reference", *(name for name in vars(self) if name.startswith("reference_")))
+        if self.margins is None:
+            self.refuse("needs --margins", "merge")
+        if not self.targets:
+            self.refuse("needs --margins or --reference", "size", "household", "household_data")
+            if not self.response:
+                self.refuse("needs --responded, --observed, --margins or --reference", "by")
+        if self.household is None:
+            self.refuse("needs --household", "household_margins")
+        if len(self.given("household_data", "on")) == 1:
+            raise InputError("--household-data and --on go together.")
+        if compared := self.given("responded", "observed", "treated", "reference"):
+            if self.formula is None:
+                self.refuse('needs the terms to balance, as in --formula "age + C(region)"', *compared)
+        elif self.targets:
             self.refuse("has no use with --margins alone, which name the terms themselves", "formula")
-        elif self.formula is None:
-            self.refuse('needs the terms to balance, as in --formula "age + C(region)"', *compared)
 
     @property
-    def chained(self) -> bool:
-        return bool(self.given("responded", "observed") and self.given("margins", "reference"))
+    def response(self) -> dict[str, str]:
+        return self.given("responded", "observed")
+
+    @property
+    def targets(self) -> dict[str, str]:
+        return self.given("margins", "reference") or self.given("household_margins")
+
+
+@dataclass(frozen=True)
+class DesignOptions(Group):
+    base_weights: Annotated[Word, design("COL", "The design weights.")] = None
+    strata: Annotated[Word, design("COL", "The sampling strata.")] = None
+    clusters: Annotated[Words, design("COL,...", "The clusters: a column for each stage.")] = None
+    fpc: Annotated[Words, design("COL,...", "For each stage, how many the population has to draw from.")] = None
+    replicate_weights: Annotated[Words, design("COLS", "DATA's own: a list, or a regular expression.")] = None
+    replicate_method: Annotated[Word, design("METHOD", "How they were made: sdr, brr, jackknife or bootstrap.")] = None
+    replicate_fay: Annotated[Number, design("X", "Their Fay factor, for brr.")] = None
+    replicate_scale: Annotated[Number, design("X", "Their overall constant, if not the method's.")] = None
+    replicate_rscales: Annotated[Words, design("X,Y,...", "Each one's constant, as in a stratified jackknife.")] = None
+    replicate_df: Annotated[int | None, design("N", "Their degrees of freedom.")] = None
+    replicate_mse: Annotated[
+        bool, switch("Sampling design", "--replicate-mse", "Centre them on the full sample's estimate.")
+    ] = False
+
+    def __post_init__(self) -> None:
+        if not self.replicate_weights:
+            self.refuse("needs --replicate-weights", *(name for name in vars(self) if name.startswith("replicate_")))
+        elif self.replicate_method is None:
+            self.refuse("needs --replicate-method, which the file's documentation gives", "replicate_weights")
 
 
 @dataclass(frozen=True)
@@ -115,8 +138,9 @@ class SchemeOptions(Group):
     )
     ridge: Annotated[Word, how("X", "The penalty of calibrated or dbw; for dbw also auto or kernel.")] = None
     alpha: Annotated[Word, how("X", "The power of nawt: 2 (default), a number, or auto.")] = None
-    trim: Annotated[float | None, how("P", "The percentile at which logistic caps its weights.")] = None
-    solver: Annotated[str, how("NAME", "auto (default), newton, clarabel, osqp, ecos, ...")] = "auto"
+    trim: Annotated[Number, how("P", "The percentile at which logistic caps its weights.")] = None
+    classes: Annotated[int | None, how("N", "For logistic: weight within this many propensity classes.")] = None
+    solver: Annotated[Word, how("NAME", "auto (default), newton, clarabel, osqp, ecos, ...")] = None
 
 
 @dataclass(frozen=True)
@@ -124,18 +148,50 @@ class CurveOptions(Group):
     deltas: Annotated[Words, moved("X,Y,...", "The values of δ to try. By default, its whole range.")] = None
     terms: Annotated[Words, moved("A,B,...", "Move the δ of these alone; the rest keep --delta.")] = None
     caps: Annotated[Words, moved("X,Y,...", "Move the upper bound, not δ: values, or auto.")] = None
-    ess: Annotated[float | None, moved("N", "Choose the tightest point with this effective size.")] = None
+    ess: Annotated[Number, moved("N", "Choose the tightest point with this effective size.")] = None
+    best: Annotated[Word, moved("rmse", "Choose the point where --outcome's worst RMSE is least.")] = None
+
+    def __post_init__(self) -> None:
+        if self.caps:
+            self.refuse("cannot go with --caps: a curve moves one thing", "deltas", "terms")
+        if self.ess is not None:
+            self.refuse("chooses a point, and so does --ess. Give one", "best")
 
 
 @dataclass(frozen=True)
-class VarianceOptions(Group):
+class StatisticOptions(Group):
+    outcome: Annotated[
+        Words, errors("COL", "Estimate a column's mean, a factor's shares, or the effect on it. Repeatable.")
+    ] = None
+    regress: Annotated[Word, errors("TERMS", "Regress each --outcome on these terms instead.")] = None
+    domain: Annotated[Words, errors("COL,...", "Estimate within each level of these columns.")] = None
+    crosstab: Annotated[Words, errors("ROW,COL", "Cross two columns, with a test. Repeatable.")] = None
+
+    def __post_init__(self) -> None:
+        if not self.outcome:
+            self.refuse("needs --outcome", "regress", "domain")
+
+
+@dataclass(frozen=True)
+class EstimateOptions(Group):
+    where: Annotated[Word, errors("COL", "A yes/no column: the subpopulation to estimate for.")] = None
+    drop_missing: Annotated[bool, switch("Estimates", "--drop-missing", "Leave out rows that lack the outcome.")] = (
+        False
+    )
+    interval: Annotated[Word, errors("KIND", "wald (default), bias-aware, bca or profile.")] = None
+    level: Annotated[Number, errors("P", "The confidence level: 0.95 by default.")] = None
     lonely: Annotated[Word, errors("HOW", "For a stratum of one cluster: error (default) or center.")] = None
+    leverage: Annotated[bool, switch("Estimates", "--leverage", "Correct linearised errors for few clusters.")] = False
+
+
+@dataclass(frozen=True)
+class ReplicateOptions(Group):
     replicates: Annotated[
-        Word, errors("METHOD", "jackknife, bootstrap or brr: adds rep1, ... to --out, and gives the errors.")
+        Word, errors("METHOD", "jackknife, bootstrap, brr or sdr: adds rep1, ... to --out, and gives the errors.")
     ] = None
     n_replicates: Annotated[int | None, errors("N", "How many replicates.")] = None
     seed: Annotated[int | None, errors("N", "For random replicates: 0 by default.")] = None
-    fay: Annotated[float | None, errors("X", "Fay's factor, for brr.")] = None
+    fay: Annotated[Number, errors("X", "Fay's factor, for brr.")] = None
     drop_failed: Annotated[bool, switch("Estimates", "--drop-failed", "Leave out replicates that have no weights.")] = (
         False
     )
@@ -143,12 +199,12 @@ class VarianceOptions(Group):
     def __post_init__(self) -> None:
         if self.replicates is None:
             self.refuse("needs --replicates", "n_replicates", "seed", "fay", "drop_failed")
-        elif self.replicates.lower() == "brr":
-            self.refuse("has no use with brr, which is not random", "seed")
+        elif self.replicates.lower() in ("brr", "sdr"):
+            self.refuse(f"has no use with {self.replicates.lower()}, which is not random", "seed")
 
 
 @dataclass(frozen=True)
-class WeightOptions(Group):
+class OutputOptions(Group):
     out: Annotated[Word, output("FILE", "Write DATA's rows and columns, and the weights.")] = None
     weight_column: Annotated[Word, output("NAME", "The new column's name: weight by default.")] = None
     replace_weights: Annotated[
@@ -158,45 +214,4 @@ class WeightOptions(Group):
         bool, switch("Output", "--no-formula-guard", "In a new CSV, put no apostrophe before text such as =1+1.")
     ] = False
     report: Annotated[Word, output("FILE.html", "Write a page that opens offline.")] = None
-
-
-Outcome = Annotated[Word, errors("COL", "Estimate this column's mean, or the effect on it.")]
-Outcomes = Annotated[Words, errors("COL", "Estimate this column's mean, or the effect on it. Repeatable.")]
-Json = Annotated[bool, switch("Output", "--json", "Print one JSON object in place of the tables.")]
-
-
-def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer the fields of a command's groups as if they were its own parameters."""
-    own = inspect.signature(command).parameters
-    members = {
-        name: inspect.signature(parameter.annotation).parameters
-        for name, parameter in own.items()
-        if parameter.annotation in Group.__subclasses__()
-    }
-
-    @wraps(command)
-    def flat(**given: Any) -> None:
-        groups = {name: own[name].annotation(**{f: given.pop(f) for f in members[name]}) for name in members}
-        command(**groups, **given)
-
-    parameters = [p for name in own for p in members.get(name, {name: own[name]}).values()]
-    flat.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])  # type: ignore[attr-defined]
-    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return flat
-
-
-def items(given: Words) -> list[str]:
-    """The values of an option that may be repeated, split at the commas that are outside brackets."""
-    found: list[str] = []
-    depth = 0
-    for piece in (piece for value in given or () for piece in value.split(",")):
-        found.append(f"{found.pop()},{piece}" if depth > 0 else piece)
-        depth += sum(map(piece.count, "([")) - sum(map(piece.count, ")]"))
-    return [item.strip() for item in found]
-
-
-def number_or_word(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text.lower()
+    save_recipe: Annotated[Word, output("FILE.toml", "Write the steps, for `balweights run`.")] = None

@@ -1,52 +1,48 @@
-"""What a run leaves: files, all of them or none and never in an input's place, and JSON."""
+"""What a run leaves: files, all of them or none and never in an input's place."""
 
-import json
-import math
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from balweights.cli import terminal
-from balweights.cli.options import StudyOptions, WeightOptions
-from balweights.cli.sources import File, located
+from balweights.cli.flags import flag
+from balweights.cli.options import OutputOptions
+from balweights.cli.sources import File
 from balweights.data import files
 from balweights.data.files.output import check_destination, existing_folder
 from balweights.errors import InputError, listing, warn
 from balweights.inference.replicates import Replicates
+from balweights.recipes import keys, paths
+from balweights.stored import Record
 from balweights.verbs.fit import Fit
 
 _REPLICATE = re.compile(r"rep\d+")
+_SUFFIXES = {"report": (".html", ".htm"), "save_recipe": (".toml",)}
 
 
 @dataclass(frozen=True)
 class Outputs:
-    options: WeightOptions
+    options: OutputOptions
     source: File
 
     @property
     def column(self) -> str:
         return "weight" if self.options.weight_column is None else self.options.weight_column
 
-    def check(self, study: StudyOptions, *, weights: bool, replicates: bool = False) -> None:
+    def check(self, record: Record, *, weights: bool, recipe: Path | None = None) -> None:
         """Refuse before the work what could not be written after it. `--out` holds `weights`, or a table."""
-        out, report = self.options.out, self.options.report
-        for given in self.options.given("out", "report").values():
-            for name in study.given("data", "margins", "reference").values():
-                if _overlap(Path(given).expanduser(), located(name)):
-                    raise InputError(f"{given} would change the input {name}. Choose another name.")
-        if report is not None:
-            if Path(report).suffix.lower() not in (".html", ".htm"):
-                raise InputError(f"--report writes a web page, so {report} must end in .html.")
-            if out is not None and _overlap(Path(report).expanduser(), Path(out).expanduser()):
-                raise InputError("--report and --out must be in separate places.")
-            existing_folder(report)
+        out, replicates = self.options.out, "replicates" in record
+        self._check_places([*paths.named_in(record), *filter(None, [recipe])])
+        if self.options.save_recipe is not None:
+            if not weights:
+                raise InputError("--save-recipe needs one fit. Choose a point, as with --ess.")
+            keys.check(record, "--save-recipe")
         if out is None or not weights:
             self.options.refuse(
                 "is for writing weights with --out", "weight_column", "replace_weights", "no_formula_guard"
@@ -60,6 +56,19 @@ class Outputs:
         else:
             names = [self.column, *(self._replicates_in_data() if replicates else ())]
             self.source.check(names, self.options)
+
+    def _check_places(self, inputs: list[Path]) -> None:
+        places = self.options.given("out", *_SUFFIXES)
+        for name, place in places.items():
+            if changed := [file for file in inputs if _overlap(Path(place).expanduser(), file)]:
+                raise InputError(f"{place} would change the input {changed[0]}. Choose another name.")
+            if name in _SUFFIXES:
+                if Path(place).suffix.lower() not in _SUFFIXES[name]:
+                    raise InputError(f"The file of {flag(name)} must end in {_SUFFIXES[name][0]}, unlike {place}.")
+                existing_folder(place)
+        for one, other in combinations(places, 2):
+            if _overlap(Path(places[one]).expanduser(), Path(places[other]).expanduser()):
+                raise InputError(f"{flag(other)} and {flag(one)} must be in separate places.")
 
     def _replicates_in_data(self) -> list[str]:
         return [name for name in self.source.data.columns if _REPLICATE.fullmatch(str(name))]
@@ -80,16 +89,18 @@ class Outputs:
             files.write(table, self.options.out)
 
     @contextmanager
-    def with_report(self, write: Callable[[Path], object]) -> Iterator[None]:
-        """Write the report under a temporary name, and give it its own once the block has succeeded."""
+    def alongside(self, report: Callable[[Path], object], fit: Fit | None) -> Iterator[None]:
+        """Write the report and the recipe under temporary names, and give them their own once the block succeeds."""
         with ExitStack() as stack:
             if self.options.report is not None:
                 terminal.status(f"Writing {self.options.report} ...")
-                write(stack.enter_context(files.atomic(self.options.report)))
+                report(stack.enter_context(files.atomic(self.options.report)))
+            if self.options.save_recipe is not None and fit is not None:
+                fit.recipe.save(stack.enter_context(files.atomic(self.options.save_recipe)))
             yield
 
     def announce(self) -> None:
-        if written := self.options.given("out", "report"):
+        if written := self.options.given("out", *_SUFFIXES):
             terminal.say(f"Wrote {' and '.join(written.values())}.")
 
 
@@ -98,20 +109,3 @@ def _overlap(one: Path, other: Path) -> bool:
     one, other = Path(os.path.realpath(one)), Path(os.path.realpath(other))
     same = one.exists() and other.exists() and one.samefile(other)
     return same or one.is_relative_to(other) or other.is_relative_to(one)
-
-
-def as_json(value: Any) -> str:
-    """Strict JSON, with a table as a list of its rows and null for every number that is not finite."""
-    return json.dumps(_plain(value), indent=2, allow_nan=False)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        return _plain(value.reset_index(drop=value.index.name is None).to_dict("records"))
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

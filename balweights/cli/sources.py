@@ -1,6 +1,5 @@
 """What DATA stands for, and how its rows are written again with weights: a file, or a Parquet folder."""
 
-import os
 import re
 import secrets
 import shutil
@@ -11,26 +10,18 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 
-from balweights import datasets
 from balweights.cli import terminal
-from balweights.cli.options import StudyOptions, WeightOptions
+from balweights.cli.options import OutputOptions
 from balweights.data import files
 from balweights.data.files import folders
 from balweights.data.files.formats import FAMILY, family_written
 from balweights.data.files.output import existing_folder
 from balweights.data.files.readers.text import TextTable
 from balweights.errors import InputError
-
-BUNDLED = {path.stem: path for path in Path(datasets.__file__).parent.glob("*.csv")}
-
-
-def located(name: str) -> Path:
-    """The file or folder that a name stands for. The user's own data comes before a bundled set."""
-    path = Path(os.path.expanduser(name))
-    return BUNDLED[name] if name in BUNDLED and not folders.parts_of(path) else path
+from balweights.recipes.paths import BUNDLED, located
+from balweights.stored import Record
 
 
 @dataclass(frozen=True)
@@ -39,19 +30,16 @@ class File:
     data: Any
     table: files.Table | None = None
 
-    def check(self, names: Sequence[str], options: WeightOptions) -> None:
+    def check(self, names: Sequence[str], options: OutputOptions) -> None:
         """Refuse now what `write` would refuse."""
         out = str(options.out)
         files.check_output(self.table or self.path, names, out, replace_columns=options.replace_weights)
         if family_written(Path(out)) != "text" or isinstance(self.table, TextTable):
             options.refuse("is for a CSV that is made from another format", "no_formula_guard")
 
-    def write(self, columns: Mapping[str, Any], options: WeightOptions) -> None:
+    def write(self, columns: Mapping[str, Any], options: OutputOptions) -> None:
         how = {"replace_columns": options.replace_weights, "guard_formulas": not options.no_formula_guard}
         files.write_with(self.table or self.path, columns, str(options.out), **how)
-
-    def margins(self, name: str) -> pd.DataFrame:
-        return files.read_margins(name, self.table.frame if self.table else None)
 
 
 @dataclass(frozen=True)
@@ -60,7 +48,7 @@ class Folder(File):
 
     stored: Any = None
 
-    def check(self, names: Sequence[str], options: WeightOptions) -> None:
+    def check(self, names: Sequence[str], options: OutputOptions) -> None:
         options.refuse("is for a CSV that is made from another format", "no_formula_guard")
         out = str(options.out)
         path = Path(out).expanduser().resolve()
@@ -75,7 +63,7 @@ class Folder(File):
                 "or replace it with --replace-weights."
             )
 
-    def write(self, columns: Mapping[str, Any], options: WeightOptions) -> None:
+    def write(self, columns: Mapping[str, Any], options: OutputOptions) -> None:
         self.check(list(columns), options)
         with _atomic_folder(str(options.out)) as folder:
             folders.write_folder(self.stored, columns, self.path, folder)
@@ -107,13 +95,14 @@ def _atomic_folder(out: str) -> Iterator[Path]:
 
 
 @contextmanager
-def opened(asked: StudyOptions) -> Iterator[File]:
-    """DATA, for as long as it is needed: a folder is read anew in every pass."""
-    name, scheduler = asked.data, asked.scheduler
-    terminal.status(f"Reading {name} ...")
-    path = located(name)
-    if name and path.is_dir():
-        asked.refuse("has no use with a Parquet folder", "encoding", "sheet")
+def opened(source: Record, scheduler: str | None) -> Iterator[File]:
+    """The rows that a record names, for as long as they are needed: a folder is read anew in every pass."""
+    path, how = located(source["data"]), {key: source[key] for key in ("encoding", "sheet") if key in source}
+    name = str(path)
+    terminal.status(f"Reading {source['data'] if isinstance(source['data'], str) else name} ...")
+    if path.is_dir():
+        for key in how:
+            raise InputError(f"`{key}` has no use with a Parquet folder.")
         with _folder(path, scheduler) as folder:
             yield folder
         return
@@ -121,7 +110,7 @@ def opened(asked: StudyOptions) -> Iterator[File]:
         raise InputError(f"There is no file or folder {name!r}. The bundled data is {', '.join(BUNDLED)}.")
     if scheduler is not None:
         raise InputError("--scheduler needs a Parquet folder as DATA. A single file is weighted in memory.")
-    table = files.load(path, encoding=asked.encoding, sheet=asked.sheet)
+    table = files.load(path, **how)
     yield File(path, table.frame, table)
 
 

@@ -2,48 +2,17 @@
 
 import codecs
 import io
-import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from rich.console import Console
 from rich.text import Text
 
-from balweights.cli.options import flag
 from balweights.errors import WeightingWarning
 from balweights.report.formatting import Sheet, printable
-
-_ARGUMENTS = (
-    "alpha|base_weights|bounds|caps|clusters|delta|ess|estimand|fay|focal|formula|fpc|lonely|margins|missing|"
-    "observed|reference|reference_weights|responded|ridge|scale|seed|size|solver|strata|terms|treated|trim"
-)
-# The library's messages name Python's arguments. These turn them into the command's options.
-_REWORDINGS: list[tuple[str, Any]] = [
-    (r'on_failure="drop" to fit\.replicates', "--drop-failed"),
-    (r"bw\.nonresponse\(\.\.\., observed=(.*?)\), or", r"--observed \1, or"),
-    (r"figures with bw\.population", "figures with --margins"),
-    (r"`margins`, `means` or `totals`", "--margins"),
-    (r"pass data\.compute\(\)", "give DATA as one file"),
-    (r"the data is a Dask frame", "DATA is a Parquet folder"),
-    (r"pass a Dask frame", "give DATA as a Parquet folder"),
-    (r"a Dask frame", "a Parquet folder"),
-    (r"bw\.compare", "balweights compare"),
-    (r" in bw\.treatment| \(replace_columns=True in Python\)|, or pass a list of [\w ]*names", ""),
-    (r"`n`", "--n-replicates"),
-    (r"`lasso`", "--delta"),
-    (rf"`({_ARGUMENTS})`", lambda found: flag(found[1])),
-    (rf'\b({_ARGUMENTS})="(\w+)"', lambda found: f"{flag(found[1])} {found[2]}"),
-]
-
-
-def reworded(message: object) -> str:
-    text = str(message)
-    for pattern, replacement in _REWORDINGS:
-        text = re.sub(pattern, replacement, text)
-    return text
 
 
 def status(doing: str = "") -> None:
@@ -77,12 +46,12 @@ def _spelt_out(error: Any) -> tuple[str, int]:
 
 
 @contextmanager
-def attended() -> Iterator[None]:
+def attended(explained: Callable[[object], str]) -> Iterator[None]:
     """Say each warning once and without its source line, and survive a stream that cannot spell δ."""
     said: set[str] = set()
 
     def showwarning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := reworded(message)) not in said:
+        if (text := explained(message)) not in said:
             said.add(text)
             say(text, "Warning")
 

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from balweights.data import values
 from balweights.errors import InputError, choose, listing
+from balweights.inference import outcomes
 from balweights.inference.estimate import Estimate, bias_aware_reach
 from balweights.inference.uncertainty import Options
+from balweights.studies.study import Study
 
 INTERVAL = ("estimate", "se", "lower", "upper")
 BIAS = ("bias_bound", "worst_rmse", "aware_lower", "aware_upper")
@@ -20,6 +23,22 @@ def check_options(outcome: Any, options: Mapping[str, Any]) -> None:
         choose("The argument", name, [*Options.__annotations__, "by", "outcome_model", "estimator", "family"])
     if options and outcome is None:
         raise InputError(f"{listing(options)} can only go with an `outcome`, whose estimate it describes.")
+
+
+def statistic(study: Study, outcome: Any) -> str:
+    """The method of a fit that gives it: an effect between arms, the shares of a column of words, or else a mean."""
+    if study.arms:
+        return "effect"
+    if not study.in_memory:
+        return "mean"
+    y = study.column(outcome, "y")
+    if values.is_numeric(y) or values.is_date(y) or values.by_code(y) is not None or outcomes.answers(y) is not None:
+        return "mean"
+    labels = values.levels(y)[1]
+    if all(values.is_number(label) or label == values.MISSING for label in labels):
+        return "mean"
+    values.refuse_spoilt_numbers(str(y.name), labels)
+    return "proportion"
 
 
 def columns(estimate: Estimate) -> dict[str, float]:

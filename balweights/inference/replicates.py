@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from numbers import Integral
 from typing import Any
@@ -51,16 +51,23 @@ class Replicates(Displayed, Stored):
     _numbers: np.ndarray
     _weights: np.ndarray  # replicates × units
     _base: Callable[[int], np.ndarray]  # gives the last step's base weights in a row of those
+    _asked: Record = field(default_factory=dict)  # the arguments that make them again, if any do
 
     def _record(self) -> Record:
         shown = {name: getattr(self, name) for name in ("method", "scale", "rscales", "df", "failed", "mse")}
         bases = [self._base(row) for row in range(len(self))]
-        return shown | {"step": self._step, "numbers": self._numbers, "weights": self._weights, "bases": bases}
+        return shown | {
+            "step": self._step,
+            "numbers": self._numbers,
+            "weights": self._weights,
+            "bases": bases,
+            "asked": self._asked,
+        }
 
     @classmethod
     def _restored(cls, record: Record) -> "Replicates":
         names = "method", "scale", "rscales", "df", "failed", "mse", "step", "numbers", "weights"
-        return cls(*(record[name] for name in names), record["bases"].__getitem__)  # type: ignore[call-arg]
+        return cls(*(record[name] for name in names), record["bases"].__getitem__, record.get("asked", {}))  # type: ignore[call-arg]
 
     def __len__(self) -> int:
         return len(self.rscales)
@@ -119,8 +126,22 @@ def replicates(
     def base(row: int) -> np.ndarray:
         return next(lineage.forward(multipliers(kept[row]))) if bases is None else bases[row]
 
+    asked = {"method": method, "n": n, "seed": seed, **constants}
+    asked |= {name: value for name, value in (("on_failure", on_failure), ("lonely", lonely)) if value != "error"}
+    random = (method == "bootstrap" or (method == "jackknife" and n is not None)) and joint_design(lineage) is not None
+    asked = {} if random and seed is None else {name: value for name, value in asked.items() if value is not None}
     return Replicates(
-        method, scale, plan.rscales[kept], df, len(errors), plan.mse, step, np.array(kept), weights[: len(kept)], base
+        method,
+        scale,
+        plan.rscales[kept],
+        df,
+        len(errors),
+        plan.mse,
+        step,
+        np.array(kept),
+        weights[: len(kept)],
+        base,
+        asked,
     )
 
 

@@ -40,7 +40,7 @@ def write_fit(fit: "Fit", path: str | PathLike[str], outcome: Any, options: Mapp
     headline.check_options(outcome, options)
     row = {name: getattr(fit, name) for name in FIGURES}
     row |= {} if outcome is None else headline.columns(fit._headline(outcome, **options))
-    return _write(path, fit, [_point(fit, row, outcome)], outcome, title="Weighting report")
+    return _write(path, fit, [_point(fit, row, outcome, options)], outcome, title="Weighting report")
 
 
 def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None) -> Path:
@@ -48,7 +48,13 @@ def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None
     axis, table = curve._axis, curve.table
     rows, points, fit = table.set_index(axis.name), [], None
     for value, fit in curve._fits():
-        point = _point(fit, rows.loc[value].to_dict(), curve._trace.outcome, f"{axis.name}={recipe.literal(value)}")
+        point = _point(
+            fit,
+            rows.loc[value].to_dict(),
+            curve._trace.outcome,
+            curve._trace.options,
+            f"{axis.name}={recipe.literal(value)}",
+        )
         point["text"]["value"] = _short(value)
         points.append(point | {"value": value})
     if fit is None:
@@ -106,7 +112,9 @@ def _overview(table: pd.DataFrame, label: str) -> Iterable[str]:
         )
 
 
-def _point(fit: "Fit", row: Mapping[str, Any], outcome: Any, on_curve: str | None = None) -> dict[str, Any]:
+def _point(
+    fit: "Fit", row: Mapping[str, Any], outcome: Any, options: Mapping[str, Any], on_curve: str | None = None
+) -> dict[str, Any]:
     """All that the page shows of one fit. Each `text` goes into the elements that have its `data-text`."""
     balance, groups = fit.balance, fit.groups
     rows, top = int(groups["rows"].sum()), groups.loc[groups["max_weight"].idxmax()]
@@ -120,12 +128,8 @@ def _point(fit: "Fit", row: Mapping[str, Any], outcome: Any, on_curve: str | Non
         "cost": sentences.cost(fit),
         "scheme": _scheme(fit.scheme),
         "certificate": f"Solved by {fit.solver}, and checked against the data: {fit.certificate}.",
-        "python": recipe.python(fit._step, outcome, on_curve),
+        **recipe.texts(fit, outcome, options, on_curve),
     }
-    try:
-        text |= {"command": recipe.command(fit._step, outcome), "no_command": ""}
-    except recipe.NoCommand as reason:
-        text |= {"command": "", "no_command": f"The command line cannot give this fit: {reason}."}
     estimates = []
     for j, suffix in enumerate(headline.contrasts(row).values()):
         value, lower, upper = (row[name + suffix] for name in ("estimate", "lower", "upper"))

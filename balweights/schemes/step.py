@@ -44,6 +44,7 @@ class Step(Stored):
     found: list[Solution] | None = None
     records: list[Record] | None = None
     warnings: tuple[str, ...] = ()  # those given while it was tuned and solved
+    untuned: Scheme | None = None  # the scheme as it was asked for, if it left a value to be tuned
     replicates: dict[Any, Any] = field(default_factory=dict)  # those that estimates have asked for by name
     said: set[str] = field(default_factory=set)  # the warnings that its estimates have given, as each is given once
 
@@ -51,16 +52,24 @@ class Step(Stored):
         solutions = self.records or [solution.record() for solution in self.solutions]
         solver = self.solver.name, self.solver.options
         asked = {"study": self.study, "scheme": self.scheme, "solver": solver}
-        return asked | {"solutions": solutions, "warnings": self.warnings}
+        return asked | {"solutions": solutions, "warnings": self.warnings, "untuned": self.untuned}
 
     @classmethod
     def _restored(cls, record: Record) -> "Step":
         asked = record["study"], record["scheme"], Solver(*record["solver"])
-        return cls(*asked, records=record["solutions"], warnings=record.get("warnings", ()))
+        return cls(
+            *asked, records=record["solutions"], warnings=record.get("warnings", ()), untuned=record.get("untuned")
+        )
 
     @classmethod
     def solved(cls, study: Study, scheme: Scheme, solver: Solver, starts: list[Any] | None = None) -> "Step":
         return cls(study, scheme, solver, scheme.solve(study, solver, starts or [None] * len(study.roles)))
+
+    @property
+    def weighing(self) -> dict[str, Any]:
+        """The keyword arguments that `weigh` was given."""
+        given = {"solver": self.solver.name != "auto" and self.solver.name, "solver_options": dict(self.solver.options)}
+        return {name: value for name, value in given.items() if value}
 
     @cached_property
     def solutions(self) -> list[Solution]:

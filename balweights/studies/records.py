@@ -27,6 +27,7 @@ def record(study: Any) -> Record:
             for role in study.roles
         ],
         "warnings": study.warnings,
+        "recipe": study.recipe,
         "columns": [tuple(column) for column in study.layout.columns()],
         "terms": [vars(part) for part in study.section.parts],
     }
@@ -46,6 +47,7 @@ def fields(record: Record) -> dict[str, Any]:
             for name, part, kind, target, unseen in record["roles"]
         ),
         "warnings": record.get("warnings", ()),
+        "recipe": record.get("recipe", {}),
         "section": Section(Layout.listing([Column(*column) for column in record["columns"]]), parts),
     }
     if "counts" in record:

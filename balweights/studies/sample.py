@@ -14,6 +14,7 @@ from balweights.data.frames import column, snapshot
 from balweights.data.sections import Section
 from balweights.data.terms import Part
 from balweights.errors import InputError, choose
+from balweights.studies.arguments import as_asked
 from balweights.studies.group import SCALES, Role
 from balweights.studies.sampling import DESIGN, Sampling, stage_list
 from balweights.studies.source import Source
@@ -53,20 +54,6 @@ def options(common: Common) -> tuple[str, str]:
         choose("`scale`", common.get("scale", "target"), SCALES),
         choose("`missing`", common.get("missing", "indicator"), ("indicator", "error")),
     )
-
-
-def spoken(arguments: dict[str, Any], columns: pd.Index) -> dict[str, Any]:
-    """The arguments that were given, with `...` in place of anything that holds rows."""
-    names = ("formula", "observed", "replicate_weights")
-    return {
-        name: value
-        if isinstance(value, str | int | float)
-        or (name in names and isinstance(value, list) and all(isinstance(item, str) for item in value))
-        or (name in ("clusters", "fpc") and isinstance(value, list) and all(str(v) in columns for v in value))
-        else ...
-        for name, value in arguments.items()
-        if value is not None
-    }
 
 
 @dataclass(frozen=True)
@@ -140,7 +127,7 @@ class Sample:
             sampling=self.sampling,
             scale=self.scale,
             missing=self.missing,
-            arguments=spoken(arguments, self.frame.columns),
+            arguments=as_asked(arguments, self.frame.columns),
             previous=self.previous,
             **more,
         )
@@ -198,7 +185,7 @@ class Partitioned:
             sampling=Sampling(np.empty(0)),
             scale=self.scale,
             missing=self.missing,
-            arguments=spoken(arguments, self.frame.columns),
+            arguments=as_asked(arguments, self.frame.columns),
             source=source,
             **more,
         )

@@ -79,6 +79,7 @@ class Study(Displayed, Stored):
     copies: np.ndarray | None = None  # in a replicate, how many times each unit counts
     origin: "Study | None" = None  # in a replicate, the study of the full sample
     warnings: tuple[str, ...] = ()  # those given while it was made
+    recipe: Record = field(default_factory=dict)  # the record of the recipe that made it, if one did
     _cache: dict[Any, Any] = field(default_factory=dict)
     _formulas: dict[Any, Section] = field(default_factory=dict)
 

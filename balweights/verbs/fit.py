@@ -16,6 +16,7 @@ from balweights.diagnostics.multipliers import Multipliers
 from balweights.diagnostics.spread import Spread, cv
 from balweights.display import Displayed
 from balweights.errors import recorded, warn
+from balweights.inference import headline
 from balweights.inference.estimate import Estimate
 from balweights.inference.estimators import Estimators
 from balweights.inference.partitioned import weight_functions
@@ -29,6 +30,7 @@ from balweights.stored import Record, Stored
 from balweights.studies.study import Study
 
 if TYPE_CHECKING:
+    from balweights.recipes import Recipe
     from balweights.report.plots import FitPlots
 
 
@@ -50,8 +52,10 @@ def weigh(
     """
     chosen = Solver.named(solver, solver_options)
     with recorded() as messages:
-        step = Step.solved(study, checked(study, scheme).settle(study, chosen), chosen)
+        scheme = checked(study, scheme)
+        step = Step.solved(study, scheme.settle(study, chosen), chosen)
         step.scheme.review(step.solutions)
+    step = step if step.scheme is scheme else replace(step, untuned=scheme)
     # Replicates refit the scheme later, when variables that the user's functions refer to may have changed.
     return Fit(replace(step, scheme=deepcopy(step.scheme), warnings=tuple(messages)))._warned()
 
@@ -240,6 +244,13 @@ class Fit(Estimators, Displayed, Stored):
 
         return FitPlots(self)
 
+    @property
+    def recipe(self) -> "Recipe":
+        """The steps as a `Recipe`, to save and run on other data. What one cannot hold is an `InputError`."""
+        from balweights.recipes import Recipe
+
+        return Recipe._of(self)
+
     def report(self, path: str | PathLike[str], *, outcome: str | None = None, **options: Any) -> Path:
         """Write one self-contained HTML page about the fit. It holds summaries, and no rows of the data.
 
@@ -255,4 +266,4 @@ class Fit(Estimators, Displayed, Stored):
 
     def _headline(self, outcome: Any, **options: Any) -> Estimate:
         """The estimate that tables and reports show for an outcome."""
-        return (self.effect if self.study.arms else self.mean)(outcome, **options)
+        return getattr(self, headline.statistic(self.study, outcome))(outcome, **options)

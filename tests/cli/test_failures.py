@@ -31,7 +31,7 @@ def snapshot():
         ("weigh survey.csv --formula age --margins census.csv", "--formula"),
         ("weigh survey.csv --margins panel.csv", "variable, level and value"),
         ("weigh survey.csv --margins census.csv --scheme cbps", "would work"),
-        ("weigh survey.csv --margins census.csv --outcome y", "--observed 'y'"),
+        ("weigh survey.csv --margins census.csv --outcome y", "--observed y"),
         ("weigh survey.csv --margins census.csv --out census.csv", "input"),
         ("weigh survey.csv --formula age --reference panel.csv --out ./panel.csv", "input"),
         ("weigh survey.csv --formula y --treated arm --focal new --missing error", "--missing indicator"),
@@ -56,7 +56,24 @@ def snapshot():
         (f"weigh {STUDY} --bounds low high", "--bounds"),
         (f"weigh {STUDY} --solver magic", "--solver"),
         (f"weigh {STUDY} --outcome z --out w.csv", "'z'"),
-        (f"weigh {STUDY} --outcome sex --out w.csv", "'sex'"),
+        (f"weigh {STUDY} --outcome y --where z", "'z'"),
+        (f"weigh {STUDY} --where answered", "--outcome"),
+        (f"weigh {STUDY} --domain sex", "--outcome"),
+        (f"weigh {STUDY} --crosstab sex", "two columns"),
+        (f"weigh {STUDY} --replicate-weights d,x", "--replicate-method"),
+        (f"weigh {STUDY} --replicate-mse", "--replicate-weights"),
+        (f"weigh {STUDY} --reference-strata d", "--reference"),
+        (f"weigh {STUDY} --save-recipe r.csv", ".toml"),
+        (f"weigh {STUDY} --name a --name b", "--name"),
+        ("weigh survey.csv --formula 'I(age**2)' --observed y --save-recipe r.toml --out w.csv", "never runs"),
+        ("weigh survey.csv --margins census.csv --merge sex", "education:low=1,2"),
+        ("weigh survey.csv --margins census.csv --eligible answered", "--responded"),
+        ("weigh survey.csv --margins census.csv --on psu", "--household-data"),
+        ("weigh survey.csv --base-weights d --outcome x --delta 0.1", "--delta"),
+        ("weigh survey.csv --base-weights d --outcome x --formula age", "--responded"),
+        (f"tradeoff {STUDY} --best rmse", "--outcome"),
+        (f"tradeoff {STUDY} --best rmse --ess 100 --outcome y", "--ess"),
+        (f"tradeoff {STUDY} --save-recipe r.toml", "Choose a point"),
         (f"weigh {STUDY} --seed 0", "--replicates"),
         (f"weigh {STUDY} --lonely center", "--outcome"),
         (f"weigh {STUDY} --replicates brr --seed 1", "--seed"),
@@ -78,7 +95,7 @@ def snapshot():
         (f"tradeoff {STUDY} --caps 2 --terms age", "--terms"),
         (f"tradeoff {STUDY} --terms height", "height"),
         (f"tradeoff {STUDY} --ess 100 --delta 0.1", "--ess"),
-        (f"tradeoff {STUDY} --scheme cbps", "balweights compare"),
+        (f"tradeoff {STUDY} --scheme cbps", "would work"),
         (f"tradeoff {STUDY} --out survey.csv", "input"),
         (f"tradeoff {STUDY} --out t.csv --replace-weights", "--replace-weights"),
         (f"compare {STUDY} --out survey.csv", "input"),
@@ -143,6 +160,7 @@ def test_help_and_version(run):
     assert run("--version").out == f"balweights {bw.__version__}\n"
     for command in ("weigh", "tradeoff", "compare"):
         assert f"balweights {command} nhefs" in run(f"{command} --help").out
+    assert "balweights run steps.toml" in run("run --help").out
 
 
 def test_help_imports_nothing_heavy():

@@ -1,3 +1,5 @@
+import json
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -71,3 +73,22 @@ def test_a_scheme_that_fails_is_a_row_unless_all_do(run, survey):
     assert "no weights" in result.out
     assert "Failed" in result.out
     assert run(f"compare {STUDY} --scheme sbw,entropy --bounds 0.999 1.001").status == 3
+
+
+@pytest.mark.parametrize(
+    ("choice", "point"),
+    [("--best rmse", {"best": "rmse"}), ("--ess 165", {"ess": 165}), ("--delta 0.033", {"delta": 0.033})],
+)
+def test_the_weights_the_page_and_the_recipe_are_of_one_point(run, study, choice, point):
+    curve = bw.tradeoff(study, bw.SBW(), deltas=[0, 0.02, 0.1], outcome="y", interval="bias-aware")
+    fit, line = curve.at(**point), f"tradeoff {STUDY} --deltas 0,0.02,0.1 --outcome y --interval bias-aware {choice}"
+    found = run(f"{line} --out w.csv --report r.html --save-recipe r.toml --json").json
+    assert_allclose(pd.read_csv("w.csv")["weight"], fit.weights, rtol=1e-6)
+    assert_allclose(bw.Recipe.load("r.toml").run().weights, fit.weights, rtol=1e-6)
+    page = Path("r.html").read_text(encoding="utf-8")
+    data = json.loads(re.search(r'type="application/json"[^>]*>(.*?)</script>', page, re.S)[1])
+    assert data["points"][data["axis"]["opening"]]["value"] == pytest.approx(fit.scheme.delta)
+    estimate, (row,) = fit.mean("y", interval="bias-aware"), found["point"]["estimates"]
+    assert (row["lower"], row["upper"]) == pytest.approx(estimate.ci)
+    assert row["worst_rmse"] == pytest.approx((estimate.se**2 + estimate.bias_bound**2) ** 0.5)
+    assert [each["worst_rmse"] for each in found["table"]] == pytest.approx(curve.table["worst_rmse"].tolist())

@@ -126,7 +126,7 @@ def test_failed_replicates_are_dropped_only_when_asked(run, survey):
     line = "weigh survey.csv --margins census.csv --clusters psu --replicates jackknife --json"
     refused = run(line)
     assert (refused.status, refused.out) == (3, "")
-    assert "pass --drop-failed." in refused.err
+    assert "is --drop-failed" in refused.err
     assert run(f"{line} --drop-failed").json["replicates"]["failed"] == 1
 
 

@@ -82,7 +82,7 @@ def test_slider_shows_each_row_of_the_table(visit, curve, people):
         scope = {"bw": bw, "data": people}
         exec(text(page, "python"), scope)
         assert_weights(scope["fit"], fit, 1e-7)
-        assert f"--delta {row['delta']} --bounds 0.6 1.7" in text(page, "command")
+        assert f"delta = {row['delta']}\nbounds = [0.6, 1.7]" in text(page, "recipe")
         page.keyboard.press("ArrowRight")
     for pixels, column in zip(np.transpose(marks), ("delta", "cv", "estimate"), strict=True):
         assert_drawn_to_scale(pixels, table[column])

@@ -1,13 +1,14 @@
-import shlex
+import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import balweights as bw
-from balweights.cli.app import app
 from balweights.report import recipe
+from tests.cli.conftest import run as run
 from tests.support import assert_weights, survey
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some weights are negative")
@@ -37,46 +38,68 @@ EXPRESSIBLE = {
     "greg": lambda: arms(bw.GREG(bounds=(None, 3)), treated="arm", focal="mid"),
     "tuned": lambda: arms(bw.DBW()),
     "trimmed": lambda: arms(bw.Logistic(trim=0.95), estimand="ATE"),
-    "reference": lambda: bw.weigh(bw.population(DATA, "x", reference=REFERENCE, reference_weights="d"), bw.Raking()),
-    "chain": lambda: chain(bw.SBW(0.01), bw.SBW(0.01)),
-    "raked chain": lambda: chain(bw.Logistic(), bw.Raking(0.01)),
+    "chain": lambda: chain(bw.Logistic(), bw.Raking(0.01)),
+    "by variable": lambda: response(bw.SBW({"x": 0.01, "*": np.inf}, bw.Bounds(0.5, 3, "absolute"))),
+    "from a sample": lambda: response(bw.SBW(), base_weights=bw.sample(DATA, base_weights="d", strata="stratum")),
 }
 INEXPRESSIBLE = {
-    "one δ for all terms": lambda: response(bw.SBW({"x": 0.01, "*": np.inf})),
-    "scripted design": lambda: response(DESIGN),
-    "rescaled": lambda: response(bw.SBW(bounds=bw.Bounds(0.5, 3, "absolute"))),
-    "name of one column": lambda: response(bw.SBW(), base_weights=DATA["d"]),
-    "same scheme": lambda: chain(bw.SBW(0.01), bw.Raking()),
-    "no option for normalize": lambda: arms(bw.DBW(normalize=False)),
+    "scripted Design": lambda: response(DESIGN),
+    "`base_weights`": lambda: response(bw.SBW(), base_weights=DATA["d"]),
+    "`reference`": lambda: bw.weigh(bw.population(DATA, "x", reference=REFERENCE, reference_weights="d"), bw.Raking()),
 }
+
+
+def executed(python):
+    """The fit and the estimate that a page's Python gives."""
+    scope = {"bw": bw, "data": DATA, "margins": MARGINS, "reference": REFERENCE, "design": DESIGN}
+    scope["base_weights"] = DATA["d"]
+    *steps, estimate = python.splitlines()
+    exec("\n".join(steps), scope)
+    return scope["fit"], eval(estimate, scope)
 
 
 @pytest.mark.parametrize("name", [*EXPRESSIBLE, *INEXPRESSIBLE])
 def test_python_gives_the_fit(name):
     fit = (EXPRESSIBLE | INEXPRESSIBLE)[name]()
-    scope = {"bw": bw, "data": DATA, "margins": MARGINS, "reference": REFERENCE, "design": DESIGN}
-    scope["base_weights"] = DATA["d"]
-    exec(recipe.python(fit._step, "y"), scope)
-    assert_weights(scope["fit"], fit, 1e-9)
+    assert_weights(executed(recipe.texts(fit, "y", {})["python"])[0], fit, 1e-9)
 
 
 @pytest.mark.parametrize("name", EXPRESSIBLE)
-def test_command_gives_the_fit(name, tmp_path):
-    fit, files = EXPRESSIBLE[name](), {}
-    for word, frame in {"DATA": DATA, "MARGINS": MARGINS, "REFERENCE": REFERENCE}.items():
-        files[word] = str(tmp_path / f"{word}.csv")
-        frame.to_csv(files[word], index=False)
-    words = [files.get(word, word) for word in shlex.split(recipe.command(fit._step, "y"))]
-    result = CliRunner().invoke(app, [*words[1:], "--out", str(tmp_path / "out.csv")])
-    assert result.exit_code == 0, result.output
-    assert_weights(pd.read_csv(tmp_path / "out.csv")["weight"], fit, 1e-7)
+def test_the_recipe_and_its_command_give_the_fit(name, run):
+    fit = EXPRESSIBLE[name]()
+    shown = recipe.texts(fit, "y", {"level": 0.9})
+    DATA.to_csv("data.csv", index=False)
+    Path("recipe.toml").write_text(shown["recipe"], encoding="utf-8")
+    found = run(shown["command"].removeprefix("balweights ").replace("DATA", "data.csv --out w.csv --json")).json
+    assert_weights(pd.read_csv("w.csv")["weight"], fit, 1e-7)
+    assert found["estimates"][0]["lower"] == pytest.approx(fit._headline("y", level=0.9).to_frame()["lower"].iloc[0])
+
+
+def test_the_page_of_a_run_repeats_its_replicates_in_any_shell(run):
+    DATA.to_csv("wave 1.csv", index=False)
+    line = "weigh 'wave 1.csv' --formula 'x + f' --observed seen --outcome y --replicates bootstrap --n-replicates 9"
+    first = run(f"{line} --seed 4 --report r.html --json").json
+    page = Path("r.html").read_text(encoding="utf-8")
+    shown = json.loads(re.search(r'type="application/json"[^>]*>(.*?)</script>', page, re.S)[1])["points"][0]["text"]
+    assert re.fullmatch(r"[\w. ]+", shown["command"])
+    Path("recipe.toml").write_text(shown["recipe"], encoding="utf-8")
+    assert run(shown["command"].removeprefix("balweights ") + " --json").json == first
+    assert executed(shown["python"])[1].se == pytest.approx(first["estimates"][0]["se"])
 
 
 @pytest.mark.parametrize("reason", INEXPRESSIBLE)
-def test_no_command_is_made_up(reason):
-    with pytest.raises(recipe.NoCommand, match=reason):
-        recipe.command(INEXPRESSIBLE[reason]()._step)
+def test_no_recipe_is_made_up(reason):
+    shown = recipe.texts(INEXPRESSIBLE[reason](), None, {})
+    assert reason in shown["no_recipe"]
+    assert shown["recipe"] == shown["command"] == ""
+
+
+def test_what_the_estimate_was_given_as_rows_stays_off_the_page():
+    fit = response(bw.SBW())
+    assert "`where`" in recipe.texts(fit, "y", {"where": (DATA["x"] > 0).tolist()})["no_recipe"]
+    assert recipe.texts(fit, DATA["y"], {"by": DATA["f"].tolist()})["python"].endswith("fit.mean(outcome, by=by)")
+    assert "`seed`" in recipe.texts(fit, "y", {"variance": fit.replicates("bootstrap", 2)})["no_recipe"]
 
 
 def test_a_design_is_found_on_its_curve():
-    assert recipe.python(response(DESIGN)._step, on_curve="delta=0") == "fit = curve.at(delta=0)"
+    assert recipe.texts(response(DESIGN), None, {}, "delta=0")["python"] == "fit = curve.at(delta=0)"

@@ -8,8 +8,6 @@ const chosen = () => data.points[slider ? slider.valueAsNumber : 0];
 function show() {
   const point = chosen();
   for (const node of all("[data-text]")) node.textContent = point.text[node.dataset.text];
-  const pieces = point.text.command.split(/(--[\w-]+)/); // An option must not be broken at its hyphens.
-  document.querySelector("[data-text=command]").replaceChildren(...pieces.map((text, j) => (j % 2 ? element("span", text) : text)).filter(Boolean));
   document.getElementById("look").replaceChildren(...point.look.map((sentence) => element("li", sentence)));
   all("#points tbody tr").forEach((row, j) => row.setAttribute("aria-current", data.points[j] === point));
   slider?.setAttribute("aria-valuetext", `${point.text.value}, effective sample size ${point.text.ess}`);

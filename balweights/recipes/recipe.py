@@ -1,0 +1,115 @@
+"""A recipe: a checked record, in and out of its file."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from balweights.data.files import atomic
+from balweights.data.files.formats import PathLike
+from balweights.errors import InputError
+from balweights.recipes import keys, paths, recording, running, text
+from balweights.stored import Record
+
+if TYPE_CHECKING:
+    from balweights.inference.replicates import Replicates
+    from balweights.verbs.fit import Fit
+
+SUFFIX = ".toml"
+
+
+class Recipe:
+    """The steps of a weighting, to keep and to run on the next wave. It never runs code, and prints as its file.
+
+    Get one from `Recipe.load` or `fit.recipe`.
+
+    Args:
+        record: The keys and tables of a recipe's file. Its paths are relative to the working directory.
+    """
+
+    def __init__(self, record: Mapping[str, Any]) -> None:
+        self._take(dict(record), Path.cwd(), "The recipe")
+
+    def _take(self, record: Record, folder: Path, name: str) -> None:
+        keys.check(record, name)
+        self._record, self._name = paths.changed(record, lambda file: paths.anchored(file, folder)), name
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Recipe":
+        """Read a TOML file, whose paths are relative to it.
+
+        Raises:
+            InputError: With its place, for an unknown key, a wrong type, code in a formula or a later `format`.
+        """
+        file = Path(os.path.expanduser(path))
+        try:
+            record = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Check the recipe's name.") from error
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f"{path} is not a recipe in TOML and UTF-8: {error}. Text needs quotes, and paths forward slashes."
+            ) from None
+        recipe = cls.__new__(cls)
+        recipe._take(record, file.resolve().parent, str(path))
+        return recipe
+
+    @classmethod
+    def _of(cls, fit: "Fit") -> "Recipe":
+        record = recording.record_of(fit._step)
+        keys.check(record, recording.REFUSAL)
+        return cls(record)
+
+    def save(self, path: PathLike) -> Path:
+        """Write it to a `.toml` file, with its paths relative to that."""
+        file = Path(os.path.expanduser(path))
+        if file.suffix.lower() != SUFFIX:
+            raise InputError(f"A recipe is a TOML file, so {path} must end in {SUFFIX}.")
+        with atomic(file) as temporary:
+            temporary.write_text(self._text(file.resolve().parent), encoding="utf-8")
+        return file
+
+    def run(self, data: Any = None) -> "Fit":
+        """Do the steps, and return the last one's fit.
+
+        Args:
+            data: A frame, or the path of a file or Parquet folder, in place of the recipe's own `data`.
+        """
+        return running.Runner(self._name, data).fit(self._on(data))
+
+    def replicates(self, fit: "Fit") -> "Replicates | None":
+        """The replicates that its `[replicates]` asks for, if it has that table."""
+        with keys.at(f"{self._name}, [replicates]"):
+            return running.replicates(self._record, fit)
+
+    def estimates(self, fit: "Fit", replicates: "Replicates | None" = None) -> list[Any]:
+        """The result of each `[[estimate]]`. Pass the recipe's `replicates` if you have made them already."""
+        made = self.replicates(fit) if replicates is None else replicates
+        return running.estimates(self._record, fit, made, self._name)
+
+    def _on(self, data: Any) -> Record:
+        """The record for other rows: with their path, or for a frame with no `data`."""
+        if data is None:
+            return self._record
+        if any("data" in step for step in self._record.get("step", ())):
+            raise InputError(f"{self._name} joins two files, so one cannot be given in their place. Name both in it.")
+        rest = {key: value for key, value in self._record.items() if key not in keys.SOURCE}
+        if isinstance(data, str | os.PathLike):
+            return rest | running.source_of(self._record) | {"data": paths.anchored(data, Path.cwd())}
+        return rest
+
+    def _for_page(self, outcome: Any, options: Mapping[str, Any], columns: Any) -> tuple[str, bool]:
+        """The text, with the page's own estimate first, and whether it names its data."""
+        record = recording.with_estimate(self._record, outcome, options, columns)
+        keys.check(record, recording.REFUSAL)
+        return text.toml(paths.changed(record, paths.discreet)), "data" in record
+
+    def _text(self, folder: Path) -> str:
+        return text.toml(paths.changed(self._record, lambda file: paths.relative(file, folder)))
+
+    def __repr__(self) -> str:
+        return self._text(Path.cwd())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recipe) and self._record == other._record

@@ -1,0 +1,148 @@
+"""Do what a record says, through the public interface."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import balweights as bw
+from balweights.data import files
+from balweights.data.files import folders
+from balweights.data.frames import snapshot
+from balweights.errors import InputError
+from balweights.recipes import paths
+from balweights.recipes.keys import SOURCE, arguments_for, at, scheme_of
+from balweights.stored import Record
+from balweights.studies.source import is_dask
+
+
+def source_of(table: Record) -> Record:
+    """The keys that say where a table's rows are."""
+    return {key: table[key] for key in SOURCE if key in table}
+
+
+def last_source(record: Record) -> Record:
+    """Where the rows that get the final weights are."""
+    return next((source_of(table) for table in [*record.get("step", ())[::-1], record] if "data" in table), {})
+
+
+@dataclass
+class Runner:
+    """Runs records, and reads each of their files once.
+
+    Attributes:
+        name: What messages call the recipe, if they should name it.
+        data: The rows for a record that names none.
+    """
+
+    name: str = ""
+    data: Any = None
+    _read: dict[Any, Any] = field(default_factory=dict)
+
+    def provide(self, source: Record, rows: Any) -> None:
+        """Use these rows, which have been read already, for a file."""
+        self._read[frozenset(source.items())] = rows
+
+    def fit(self, record: Record) -> "bw.Fit":
+        if "step" not in record:
+            fit = self._drawn(record)
+            fit.study.recipe.update(record)
+            return fit
+        return self.weighed(self.study(record), record)
+
+    def study(self, record: Record) -> "bw.Study":
+        """The last step's study, with the steps before it done."""
+        *earlier, step = record["step"]
+        if earlier:
+            start = {"base_weights": self.fit(record | {"step": earlier})}
+        elif "on" in step or weighs_by_fpc(record.get("sample", {})):
+            start = {"base_weights": self._drawn(record)}
+        else:
+            start = record.get("sample", {})
+        rows, make = self._rows(last_source(record)), getattr(bw, step["study"])
+        with at(self._last_step(record)):
+            study = make(rows, **self._arguments(start | arguments_for(make, step), rows))
+        study.recipe.update(record)
+        return study
+
+    def weighed(self, study: "bw.Study", record: Record) -> "bw.Fit":
+        """The last step's fit, from its study."""
+        step = record["step"][-1]
+        with at(self._last_step(record)):
+            return bw.weigh(study, scheme_of(step), **arguments_for(bw.weigh, step))
+
+    def _last_step(self, record: Record) -> str:
+        return self.name and f"{self.name}, step {len(record['step'])}"
+
+    def _drawn(self, record: Record) -> "bw.Fit":
+        rows = self._rows(source_of(record))
+        with at(self.name and f"{self.name}, [sample]"):
+            return bw.sample(rows, **self._arguments(record.get("sample", {}), rows))
+
+    def _rows(self, source: Record) -> Any:
+        if "data" not in source:
+            if self.data is None:
+                raise InputError(f"{self.name} has no `data`. Give the rows to run it on, or add that key at its top.")
+            return self.data
+        if (key := frozenset(source.items())) not in self._read:
+            self._read[key] = _read(paths.located(source["data"]), source.get("encoding"), source.get("sheet"))
+        return self._read[key]
+
+    def _arguments(self, table: Record, rows: Any) -> dict[str, Any]:
+        """A table's values as the Python objects that they stand for."""
+        arguments = dict(table)
+        for key, value in table.items():
+            if key in ("margins", "household_margins"):
+                arguments[key] = _margins(value, rows, table.get("by"))
+            elif key == "reference" and isinstance(value, dict):
+                reference, design = self._rows(source_of(value)), arguments_for(bw.sample, value)
+                arguments[key] = bw.sample(reference, **self._arguments(design, reference)) if design else reference
+            elif key == "reference":
+                arguments[key] = self._rows({"data": value})
+            elif key == "replicate_weights" and isinstance(value, dict):
+                arguments[key] = bw.ReplicateWeights(**value)
+        return arguments
+
+
+def weighs_by_fpc(design: Record) -> bool:
+    """Whether `bw.sample` would take the base weights from `fpc`, which a study with the same arguments does not."""
+    return "fpc" in design and "base_weights" not in design
+
+
+def _read(path: Path, encoding: str | None, sheet: str | None) -> Any:
+    if not path.is_dir():
+        return files.read(path, encoding=encoding, sheet=sheet)
+    if encoding or sheet:
+        raise InputError(f"{path} is a folder, so `encoding` and `sheet` have no use. Leave them out.")
+    return folders.with_floats(folders.read_folder(path))
+
+
+def _margins(given: Any, rows: Any, by: Any) -> Any:
+    if isinstance(given, dict):
+        return given
+    if isinstance(given, list):
+        return pd.DataFrame([{k: tuple(v) if isinstance(v, list) else v for k, v in row.items()} for row in given])
+    return files.read_margins(paths.located(given), None if is_dask(rows) else snapshot(rows), by=by)
+
+
+def replicates(record: Record, fit: "bw.Fit") -> "bw.Replicates | None":
+    """Random replicates are seeded, so that a run can be repeated."""
+    return fit.replicates(**{"seed": 0} | record["replicates"]) if "replicates" in record else None
+
+
+def options(estimate: Record, made: "bw.Replicates | None") -> dict[str, Any]:
+    """An estimate's arguments. Its errors come from the recipe's replicates, unless it names another `variance`."""
+    return ({} if made is None else {"variance": made}) | {k: v for k, v in estimate.items() if k != "statistic"}
+
+
+def estimates(record: Record, fit: "bw.Fit", made: "bw.Replicates | None", name: str) -> list[Any]:
+    found = []
+    for number, estimate in enumerate(record.get("estimate", ()), 1):
+        arguments = options(estimate, made)
+        with at(name and f"{name}, estimate {number}"):
+            if "statistic" in estimate:
+                found.append(getattr(fit, estimate["statistic"])(**arguments))
+            else:
+                found.append(fit._headline(arguments.pop("y"), **arguments))
+    return found
