@@ -11,10 +11,12 @@ from balweights.errors import InputError, SolverError, choose
 from balweights.model.linalg import null_space, pseudo_inverse
 
 FAMILIES = ("gaussian", "binomial", "poisson")
+CANONICAL = (("Binomial", "logit"), ("Poisson", "log"))  # The slope is the variance, even where both round to 0.
 MOST_STEPS, MOST_HALVINGS = 200, 50
 CONVERGED = 1e-10  # the last step in η, as a share of η's size
-FLAT = 1e-11  # a fall in the deviance that is no gain, as a share of that of the mean alone
-RUNNING_AWAY = 0.1  # a step in η that no finite optimum leaves once the deviance is flat
+NEAR = 1e-5  # a fall in the deviance that needs no line search, as a share of that of the mean alone
+FLAT = 1e-11  # a fall in the deviance that is no gain, as such a share
+RUNNING_AWAY = 0.01  # a step in η that no finite optimum leaves once the deviance is flat
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,9 @@ class Family:
         if self.inner is None:
             return eta, 1.0, 1.0
         with np.errstate(all="ignore"):
-            mean, slope = self.inner.link.inverse(eta), self.inner.link.inverse_deriv(eta)
-            return mean, slope, slope / self.inner.variance(mean)
+            mean, slope = self.inner.link.inverse(eta), np.nan_to_num(self.inner.link.inverse_deriv(eta))
+            canonical = (type(self.inner).__name__, type(self.inner.link).__name__.lower()) in CANONICAL
+            return mean, slope, 1.0 if canonical else slope / self.inner.variance(mean)
 
     def fit(self, x: Matrix, y: np.ndarray, weights: np.ndarray) -> "Fitted":
         if self.inner is None:
@@ -76,18 +79,19 @@ class Family:
         theta = np.zeros(x.width)
         theta[0] = self.inner.link(weights @ self.inner.starting_mu(y) or 1.0)
         eta = x.dot(theta)
-        first = last = deviance(eta)
+        first, fall = abs(last := deviance(eta)), np.inf
         for _ in range(MOST_STEPS if np.isfinite(first) else 0):
             mean, slope, gain = self.at(eta)
             score = x.sums(weights * gain * (y - mean))
             step = pseudo_inverse(x.gram(weights * gain * slope)) @ score
-            move, flat = x.dot(step), FLAT * abs(first)
-            if np.abs(move).max() <= CONVERGED * np.abs(eta).max(initial=CONVERGED):
-                return theta + step, None
-            if step @ score <= flat and np.abs(move).max() > RUNNING_AWAY:
+            move, fall, before = x.dot(step), step @ score, fall
+            if fall <= FLAT * first and np.abs(move).max() > RUNNING_AWAY:
                 return theta, step
+            if np.abs(move).max() <= CONVERGED * np.abs(eta).max() or before <= fall <= FLAT * first:
+                return theta + step, None
             for length in 0.5 ** np.arange(MOST_HALVINGS):
-                if (trial := deviance(eta + length * move)) <= last + flat:
+                trial = deviance(eta + length * move)
+                if trial <= last or (fall <= NEAR * first and np.isfinite(trial)):
                     break
             else:
                 break
@@ -135,8 +139,11 @@ class Fitted:
 
     @cached_property
     def undetermined(self) -> np.ndarray:
-        """Columns that span the directions in which the weighted rows say nothing of θ."""
-        return null_space(self.x.gram((self.weights != 0) * 1.0))
+        """Columns that span the directions in which θ is left free by the weighted rows that are not separated."""
+        counted = self.weights != 0
+        if self.runaway is not None:
+            counted &= np.abs(self.x.dot(self.runaway)) < RUNNING_AWAY / 10
+        return null_space(self.x.gram(counted * 1.0))
 
     def by_weights(self, by_theta: np.ndarray) -> np.ndarray:
         """An estimate's derivatives in the weights, from those in θ."""

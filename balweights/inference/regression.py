@@ -21,8 +21,6 @@ from balweights.inference.uncertainty import Request
 from balweights.model.linalg import pseudo_inverse
 from balweights.schemes.step import Step
 
-RUNS_AWAY = 1e-3  # a step in a coefficient, times its term's spread, when the separated rows' η moves by about 1
-
 
 def regress(request: Request, given: Any, formula: Any, by: Any, family: Family, working: Any) -> Estimate:
     step, y = request.step, Outcome.numeric(request.step.study, given)
@@ -46,7 +44,7 @@ def regress(request: Request, given: Any, formula: Any, by: Any, family: Family,
             where = "" if by is None else f" in {domains.named(np.arange(domains.count) == domain)}"
             warn(
                 f"The regression is separated{where}: the terms predict {y.name!r} perfectly in some rows, so "
-                f"{listing(separated)} would be infinite and have no estimate. Merge levels, or drop those terms."
+                f"{listing(separated)} can have no finite estimate. Merge levels, or drop those terms."
             )
         models.append(model)
     statistic, index = ByDomain(models, domains), pd.Index([name for own in models for name in own.names], name="term")
@@ -105,22 +103,21 @@ class Regression(Statistic):
     def fitted(self, weights: np.ndarray, base: np.ndarray) -> Fitted:
         return self.family.fit(self.x.matrix, self.y, weights)
 
-    def _along(self, direction: np.ndarray, least: float) -> np.ndarray:
-        """Which coefficients change along a direction in θ."""
-        spread = np.append(1, self.x.spread[self.shown[1:]])
-        return np.abs(self.report @ direction) * spread > least * np.abs(self.x.matrix.dot(direction)).max()
+    def _undetermined(self, model: Fitted) -> np.ndarray:
+        """Which coefficients the rows leave free, as they are separated or a replicate has lost a level."""
+        spread, free = np.append(1, self.x.spread[self.shown[1:]]), np.zeros(len(self.shown), dtype=bool)
+        for direction in model.undetermined.T:
+            free |= np.abs(self.report @ direction) * spread > NEGLIGIBLE * np.abs(direction).max()
+        return free
 
     def separated(self, weights: np.ndarray, base: np.ndarray) -> list[str]:
-        runaway = None if self.family.inner is None else self.fitted(weights, base).runaway
-        return [] if runaway is None else [self.names[j] for j in np.flatnonzero(self._along(runaway, RUNS_AWAY))]
+        if self.family.inner is None or (model := self.fitted(weights, base)).runaway is None:
+            return []
+        return [self.names[j] for j in np.flatnonzero(self._undetermined(model))]
 
     def value(self, weights: np.ndarray, base: Any) -> np.ndarray:
-        model, lost = self.fitted(weights, base), self.dropped.copy()
-        if model.runaway is not None:
-            lost |= self._along(model.runaway, RUNS_AWAY)
-        for direction in model.undetermined.T:  # A replicate may have lost a level.
-            lost |= self._along(direction, NEGLIGIBLE)
-        return np.where(lost, np.nan, self.report @ model.theta)
+        model = self.fitted(weights, base)
+        return np.where(self.dropped | self._undetermined(model), np.nan, self.report @ model.theta)
 
     def derivative(self, weights: np.ndarray, base: np.ndarray) -> Derivative:
         model = self.fitted(weights, base)

@@ -16,7 +16,6 @@ from balweights.errors import InputError, listing, warn
 from balweights.model.linalg import independent, pseudo_inverse
 
 ROUNDING = 8 * np.finfo(float).eps  # what is left of a combination that is 0, as a share of its parts' sizes
-ILL_SCALED = 1e-10  # After a term with less than this share of its size new, the next may be lost to rounding.
 NEGLIGIBLE = 1e-7  # a share of a term's spread
 
 
@@ -68,7 +67,7 @@ class Regressors:
             dependent.append((j, coordinates))
             if predicted is not None and np.abs(rest[predicted]).max() > max(1e3 * rounding, NEGLIGIBLE * spread[j]):
                 _refuse_unseen(layout, [j])
-            if basis.least < ILL_SCALED and spread[j] > rounding:
+            if basis.ill_scaled(coordinates, rounding):
                 warn(
                     f"Rounding cannot tell {part.name!r} from a combination of the other terms, so it is left out. If "
                     "it is a power of a large number such as a year, subtract a typical value first."
@@ -112,11 +111,11 @@ class _Basis:
         self.coordinates[:, width + count], self.count = coordinates, count + 1
         return coordinates, None, rounding
 
-    @property
-    def least(self) -> float:
-        """The least share of an added term's size that was new."""
-        new = self.coordinates.diagonal()[self.levels.width :][: self.count]
-        return float(np.min(new / self.sizes[: self.count], initial=1))
+    def ill_scaled(self, coordinates: np.ndarray, rounding: float) -> bool:
+        """Whether a term leans on one that was itself barely more than a combination of the earlier ones."""
+        at = slice(self.levels.width, self.levels.width + self.count)
+        barely = self.coordinates.diagonal()[at] < NEGLIGIBLE * self.sizes[: self.count]
+        return bool((np.abs(coordinates[at][barely]) > rounding).any())
 
     @property
     def matrix(self) -> Matrix:
