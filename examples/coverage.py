@@ -54,16 +54,22 @@ def population() -> tuple[pd.DataFrame, dict[str, dict[Any, int]]]:
     return people, {name: people[name].value_counts().to_dict() for name in ("female", "band", "region")}
 
 
-def raked(seed: int) -> bw.Fit:
-    """Draw clusters with replacement and people within them, adjust for nonresponse, and rake."""
-    rng, (people, margins) = np.random.default_rng(seed), population()
+def clustered(rng: np.random.Generator, each: int = DRAWN) -> pd.DataFrame:
+    """Draw `each` clusters of every stratum with replacement, and people within them."""
+    people = population()[0]
     sizes = np.bincount(people["cluster"])
-    drawn = (rng.integers(CLUSTERS, size=(STRATA, DRAWN)) + CLUSTERS * np.arange(STRATA)[:, None]).ravel()
+    drawn = (rng.integers(CLUSTERS, size=(STRATA, each)) + CLUSTERS * np.arange(STRATA)[:, None]).ravel()
     first = np.cumsum(sizes) - sizes
     data = people.iloc[np.concatenate([first[c] + rng.choice(sizes[c], PEOPLE, replace=False) for c in drawn])]
-    data = data.reset_index(drop=True).assign(
-        draw=np.repeat(np.arange(len(drawn)), PEOPLE), base=np.repeat(CLUSTERS / DRAWN * sizes[drawn] / PEOPLE, PEOPLE)
+    return data.reset_index(drop=True).assign(
+        draw=np.repeat(np.arange(len(drawn)), PEOPLE), base=np.repeat(CLUSTERS / each * sizes[drawn] / PEOPLE, PEOPLE)
     )
+
+
+def raked(seed: int, each: int = DRAWN) -> bw.Fit:
+    """A cluster sample, adjusted for nonresponse and raked."""
+    rng, margins = np.random.default_rng(seed), population()[1]
+    data = clustered(rng, each)
     data["y"] = data["y"].where(rng.random(len(data)) < expit(0.4 + 0.6 * data["age"] + 0.5 * data["female"]))
     study = bw.nonresponse(
         data, ["age", "female"], observed="y", base_weights="base", strata="stratum", clusters="draw"
@@ -74,6 +80,20 @@ def raked(seed: int) -> bw.Fit:
 
 def chain(seed: int) -> Trial:
     return raked(seed).mean("y"), population()[0]["y"].mean()
+
+
+def few_clusters(leverage: bool, seed: int) -> Trial:
+    return raked(seed, each=2).mean("y", leverage=leverage), population()[0]["y"].mean()
+
+
+def opt_in(seed: int) -> Trial:
+    """About 2,000 volunteers, more of them young or female, weighted to a cluster sample that lacks the outcome."""
+    rng, people = np.random.default_rng(seed), population()[0]
+    survey = clustered(rng).drop(columns="y")
+    volunteers = people[rng.random(len(people)) < 0.004 * np.exp(-0.4 * people["age"] + 0.4 * people["female"])]
+    reference = bw.sample(survey, base_weights="base", strata="stratum", clusters="draw")
+    study = bw.population(volunteers, ["age", "female"], reference=reference)
+    return bw.weigh(study, bw.Entropy()).mean("y"), people["y"].mean()
 
 
 def profile(seed: int) -> Trial:
@@ -137,6 +157,9 @@ def main() -> None:
     with warnings.catch_warnings(action="ignore", category=bw.WeightingWarning):
         lines = {name: coverage(partial(kang_schafer, scheme), count) for name, scheme in SCHEMES.items()} | {
             "clusters, nonresponse, raking": coverage(chain, count),
+            "the same with 24 clusters": coverage(partial(few_clusters, False), count),
+            "the same with leverage=True": coverage(partial(few_clusters, True), count),
+            "volunteers, clustered reference": coverage(opt_in, 2 * count),
             "profile empirical likelihood": coverage(profile, max(2, count // 2)),
             "three patterns of missing outcomes": coverage(patterns, count),
             "missing covariate's slope": coverage(missing_covariate, count, "m"),
