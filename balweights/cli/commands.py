@@ -63,6 +63,9 @@ class Asked:
         with _opened(source, self.reading, files) as (runner, outputs):
             columns = outputs.source.data.columns
             rest = records.results(self.statistics, self.estimates, self.replicates, columns)
+            pooled = [e for e in rest.get("estimate", ()) if e.get("statistic") == "proportion" and "by" not in e]
+            if pooled and study.treated is not None:
+                raise InputError(f"The shares of {pooled[0]['y']!r} would mix the arms. Add --domain {study.treated}.")
             yield Flags(source, columns, study, self.design, self.scheme, rest), runner, outputs
 
 

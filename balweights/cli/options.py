@@ -23,7 +23,7 @@ output = partial(option, "Output")
 Number = float | None
 _DATA = "A CSV, Excel, Parquet, SPSS, Stata or SAS file, a Parquet folder, or nhefs."
 Data = Annotated[str, typer.Argument(metavar="DATA", help=_DATA)]
-OtherData = Annotated[Word, typer.Argument(metavar="[DATA]", help="Rows in place of the recipe's own `data`.")]
+OtherData = Annotated[Word, typer.Argument(metavar="DATA", help="Rows in place of the recipe's own `data`.")]
 RecipeFile = Annotated[str, typer.Argument(metavar="RECIPE", help="A .toml file, as --save-recipe writes.")]
 Outcome = Annotated[Word, errors("COL", "Estimate this column's mean, or the effect on it.")]
 Json = Annotated[bool, switch("Output", "--json", "Print one JSON object in place of the tables.")]

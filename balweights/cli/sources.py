@@ -6,11 +6,8 @@ import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import Any
-
-import pyarrow as pa
 
 from balweights.cli import terminal
 from balweights.cli.options import OutputOptions
@@ -99,7 +96,7 @@ def opened(source: Record, scheduler: str | None) -> Iterator[File]:
     """The rows that a record names, for as long as they are needed: a folder is read anew in every pass."""
     path, how = located(source["data"]), {key: source[key] for key in ("encoding", "sheet") if key in source}
     name = str(path)
-    terminal.status(f"Reading {source['data'] if isinstance(source['data'], str) else name} ...")
+    terminal.status(f"Reading {source['data'] if source['data'] in BUNDLED else name} ...")
     if path.is_dir():
         for key in how:
             raise InputError(f"`{key}` has no use with a Parquet folder.")
@@ -116,26 +113,20 @@ def opened(source: Record, scheduler: str | None) -> Iterator[File]:
 
 @contextmanager
 def _folder(path: Path, scheduler: str | None) -> Iterator[Folder]:
-    if not folders.parts_of(path):
-        raise InputError(f"The folder {path} holds no .parquet files. Give a file, or a Parquet folder.")
+    folders.check_readable(path)
     with ExitStack() as stack:
-        try:
-            import_module("dask.dataframe")
-            if scheduler is not None:
-                stack.enter_context(_client(scheduler))
-        except ImportError as error:
-            raise InputError('A Parquet folder needs Dask: pip install "balweights[dask]".') from error
-        try:
+        if scheduler is not None:
+            stack.enter_context(_client(scheduler))
+        with folders.reading(path):
             stored = folders.read_folder(path)
             yield Folder(path, folders.with_floats(stored), stored=stored)
-        except (pa.ArrowException, OSError) as error:
-            reason = str(error).strip().rpartition("\n")[2] or type(error).__name__
-            raise InputError(f"Cannot read the Parquet folder {path}: {reason}") from error
 
 
 def _client(address: str) -> Any:
-    from distributed import Client
-
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(folders.NEEDS_DASK) from error
     try:
         return Client(address, timeout=10)
     except (OSError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""The files that a recipe names. In a record each is an absolute `Path`, or the name of a bundled data set."""
+"""The files that a recipe names. In a record each is an absolute path as text, or the name of a bundled data set."""
 
 import os
 from collections.abc import Callable
@@ -32,28 +32,28 @@ def named_in(record: Record) -> list[Path]:
     return found
 
 
-def anchored(name: Any, folder: Path) -> Path | str:
+def anchored(name: Any, folder: Path) -> str:
     """What a name stands for in a folder. The user's own data comes before a bundled set."""
     path = folder / os.path.expanduser(name)
     if name in BUNDLED and not folders.parts_of(path):
         return name
-    return path.resolve() if path.name in ("", "..") else path.parent.resolve() / path.name
+    return str(path.resolve() if path.name in ("", "..") else path.parent.resolve() / path.name)
 
 
-def located(file: Path | str) -> Path:
+def located(file: str) -> Path:
     """Where to open it, as briefly as a message can say."""
-    if isinstance(file, str):
+    if file in BUNDLED:
         return BUNDLED[file]
-    return file.relative_to(Path.cwd()) if file.is_relative_to(Path.cwd()) else file
+    return Path(file).relative_to(Path.cwd()) if Path(file).is_relative_to(Path.cwd()) else Path(file)
 
 
-def relative(file: Path | str, folder: Path) -> str:
+def relative(file: str, folder: Path) -> str:
     """How a recipe in this folder names it, on any system."""
-    if isinstance(file, str):
-        return file
-    return Path(os.path.relpath(file, folder)).as_posix() if file.drive == folder.drive else file.as_posix()
+    if file in BUNDLED or Path(file).drive != folder.drive:
+        return Path(file).as_posix()
+    return Path(os.path.relpath(file, folder)).as_posix()
 
 
-def discreet(file: Path | str) -> str:
+def discreet(file: str) -> str:
     """How a page for others names it: without any folder above the working directory."""
-    return file if isinstance(file, str) else file.name if located(file).is_absolute() else located(file).as_posix()
+    return Path(file).name if located(file).is_absolute() else located(file).as_posix()

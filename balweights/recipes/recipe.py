@@ -3,6 +3,7 @@
 import os
 import tomllib
 from collections.abc import Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from balweights.data.files import atomic
 from balweights.data.files.formats import PathLike
 from balweights.errors import InputError
 from balweights.recipes import keys, paths, recording, running, text
-from balweights.stored import Record
+from balweights.stored import Record, Stored
 
 if TYPE_CHECKING:
     from balweights.inference.replicates import Replicates
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 SUFFIX = ".toml"
 
 
-class Recipe:
+class Recipe(Stored):
     """The steps of a weighting, to keep and to run on the next wave. It never runs code, and prints as its file.
 
     Get one from `Recipe.load` or `fit.recipe`.
@@ -29,11 +30,14 @@ class Recipe:
     """
 
     def __init__(self, record: Mapping[str, Any]) -> None:
-        self._take(dict(record), Path.cwd(), "The recipe")
+        self._take(deepcopy(dict(record)), Path.cwd(), "The recipe")
 
     def _take(self, record: Record, folder: Path, name: str) -> None:
         keys.check(record, name)
-        self._record, self._name = paths.changed(record, lambda file: paths.anchored(file, folder)), name
+        self._asked, self._name = paths.changed(record, lambda file: paths.anchored(file, folder)), name
+
+    def _record(self) -> Record:
+        return {"_asked": self._asked, "_name": self._name}
 
     @classmethod
     def load(cls, path: PathLike) -> "Recipe":
@@ -81,35 +85,35 @@ class Recipe:
     def replicates(self, fit: "Fit") -> "Replicates | None":
         """The replicates that its `[replicates]` asks for, if it has that table."""
         with keys.at(f"{self._name}, [replicates]"):
-            return running.replicates(self._record, fit)
+            return running.replicates(self._asked, fit)
 
     def estimates(self, fit: "Fit", replicates: "Replicates | None" = None) -> list[Any]:
         """The result of each `[[estimate]]`. Pass the recipe's `replicates` if you have made them already."""
         made = self.replicates(fit) if replicates is None else replicates
-        return running.estimates(self._record, fit, made, self._name)
+        return running.estimates(self._asked, fit, made, self._name)
 
     def _on(self, data: Any) -> Record:
         """The record for other rows: with their path, or for a frame with no `data`."""
         if data is None:
-            return self._record
-        if any("data" in step for step in self._record.get("step", ())):
+            return self._asked
+        if any("data" in step for step in self._asked.get("step", ())):
             raise InputError(f"{self._name} joins two files, so one cannot be given in their place. Name both in it.")
-        rest = {key: value for key, value in self._record.items() if key not in keys.SOURCE}
+        rest = {key: value for key, value in self._asked.items() if key not in keys.SOURCE}
         if isinstance(data, str | os.PathLike):
-            return rest | running.source_of(self._record) | {"data": paths.anchored(data, Path.cwd())}
+            return rest | running.source_of(self._asked) | {"data": paths.anchored(data, Path.cwd())}
         return rest
 
     def _for_page(self, outcome: Any, options: Mapping[str, Any], columns: Any) -> tuple[str, bool]:
         """The text, with the page's own estimate first, and whether it names its data."""
-        record = recording.with_estimate(self._record, outcome, options, columns)
+        record = recording.with_estimate(self._asked, outcome, options, columns)
         keys.check(record, recording.REFUSAL)
         return text.toml(paths.changed(record, paths.discreet)), "data" in record
 
     def _text(self, folder: Path) -> str:
-        return text.toml(paths.changed(self._record, lambda file: paths.relative(file, folder)))
+        return text.toml(paths.changed(self._asked, lambda file: paths.relative(file, folder)))
 
     def __repr__(self) -> str:
         return self._text(Path.cwd())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Recipe) and self._record == other._record
+        return isinstance(other, Recipe) and self._asked == other._asked

@@ -1,10 +1,8 @@
 """The record of a fit, from what its studies and schemes were given. What a record cannot hold is refused by name."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import is_dataclass
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -142,8 +140,6 @@ def plain(key: str, value: Any) -> Any:
 
 def _margins(key: str, given: Any) -> Any:
     """A file's path, or a table for each variable or, where that cannot say it, a row for each figure."""
-    if isinstance(given, str | os.PathLike):
-        return Path(given)
     if isinstance(given, pd.DataFrame):
         rows = given.rename(columns=lambda name: _heading(str(name))).to_dict("records")
     elif isinstance(given, Mapping):

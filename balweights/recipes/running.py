@@ -115,7 +115,9 @@ def _read(path: Path, encoding: str | None, sheet: str | None) -> Any:
         return files.read(path, encoding=encoding, sheet=sheet)
     if encoding or sheet:
         raise InputError(f"{path} is a folder, so `encoding` and `sheet` have no use. Leave them out.")
-    return folders.with_floats(folders.read_folder(path))
+    folders.check_readable(path)
+    with folders.reading(path):
+        return folders.with_floats(folders.read_folder(path))
 
 
 def _margins(given: Any, rows: Any, by: Any) -> Any:

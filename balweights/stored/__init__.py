@@ -42,6 +42,7 @@ KINDS = {
         "inference.estimate": "Estimate",
         "inference.crosstab": "Crosstab",
         "inference.replicates": "Replicates",
+        "recipes.recipe": "Recipe",
         "verbs.fit": "Fit",
         "verbs.tradeoff": "Curve",
     }.items()

@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ def as_asked(arguments: Mapping[str, Any], columns: pd.Index) -> dict[str, Any]:
 
 def _kept(name: str, value: Any, columns: pd.Index) -> Any:
     if name in _MARGINS and isinstance(value, str | os.PathLike):
-        return Path(os.path.abspath(os.path.expanduser(value)))
+        return os.path.abspath(os.path.expanduser(value))
     if name in _FIGURES:
         return _figures(value)
     if isinstance(value, ReplicateWeights):

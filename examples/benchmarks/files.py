@@ -1,6 +1,6 @@
 """Reading and writing CSV files beside pandas: python examples/benchmarks/files.py
 
-Each figure is our CPU time over pandas', both the best of five runs in turn.
+Each figure is our time over pandas', both the best of several runs in turn. We read on every core, and pandas on one.
 """
 
 import contextlib
@@ -18,7 +18,7 @@ import pandas as pd
 import balweights as bw
 from balweights.cli import main as command
 
-ROUNDS = 5
+READS, WRITES = 7, 2
 ANSWERS = ["Strongly agree", "Agree", "Neither", "Disagree", "Strongly disagree"]
 
 
@@ -34,15 +34,16 @@ def survey(rows: int, questions: int, random: np.random.Generator) -> pd.DataFra
     return pd.DataFrame({"id": np.arange(rows), "sex": random.choice(["F", "M"], rows), **answers})
 
 
-def ratio(ours: Callable[[], Any], theirs: Callable[[], Any]) -> str:
-    best = [np.inf, np.inf]
-    for _ in range(ROUNDS):
+def ratio(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int) -> str:
+    best = np.full((2, 2), np.inf)
+    for _ in range(rounds):
         for at, run in enumerate((ours, theirs)):
             gc.collect()
-            started = time.process_time()
+            started = np.array([time.perf_counter(), time.process_time()])
             run()
-            best[at] = min(best[at], time.process_time() - started)
-    return f"{best[0] / best[1]:.2f} | {best[0]:.2f} s against {best[1]:.2f} s"
+            best[at] = np.minimum(best[at], [time.perf_counter(), time.process_time()] - started)
+    elapsed, cpu = best[0] / best[1]
+    return f"{best[0, 0]:.2f} s | {elapsed:.2f} | {cpu:.2f}"
 
 
 def rows_of(folder: Path) -> Iterator[str]:
@@ -61,17 +62,17 @@ def rows_of(folder: Path) -> Iterator[str]:
     for name, (frame, options) in clean.items():
         frame.to_csv(source, index=False, **options)
         source.write_bytes(source.read_bytes().replace(b'"NA"', b"NA"))
-        yield f"| read {name} | {ratio(lambda: bw.read(source), lambda: pd.read_csv(source))} |"
+        yield f"| read {name} | {ratio(lambda: bw.read(source), lambda: pd.read_csv(source), READS)} |"
 
     def weigh() -> None:
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
             assert command(["weigh", str(source), "--margins", str(margins), "--out", str(out)]) == 0
 
-    yield f"| weigh that with `--out` | {ratio(weigh, lambda: pd.read_csv(source).to_csv(out, index=False))} |"
+    yield f"| weigh that with `--out` | {ratio(weigh, lambda: pd.read_csv(source).to_csv(out, index=False), WRITES)} |"
 
 
 if __name__ == "__main__":
-    print("| work | times pandas' | CPU time |\n|---|---|---|")
+    print("| work | elapsed | over pandas' | CPU time over pandas' |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for row in rows_of(Path(folder)):
             print(row, flush=True)

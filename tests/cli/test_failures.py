@@ -71,6 +71,7 @@ def snapshot():
         ("weigh survey.csv --margins census.csv --on psu", "--household-data"),
         ("weigh survey.csv --base-weights d --outcome x --delta 0.1", "--delta"),
         ("weigh survey.csv --base-weights d --outcome x --formula age", "--responded"),
+        ("weigh survey.csv --formula age --treated arm --focal new --outcome 'C(psu)'", "--domain arm"),
         (f"tradeoff {STUDY} --best rmse", "--outcome"),
         (f"tradeoff {STUDY} --best rmse --ess 100 --outcome y", "--ess"),
         (f"tradeoff {STUDY} --save-recipe r.toml", "Choose a point"),

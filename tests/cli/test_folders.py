@@ -104,3 +104,13 @@ def test_decimals_partition_codes_and_what_finder_leaves(run, survey):
     written = pq.read_table("out")
     assert all(written[name].to_pylist() == table[name].to_pylist() for name in table.column_names)
     assert written["region"].to_pylist() == ["01"] * 120 + ["02"] * 120
+
+
+def test_a_recipe_runs_on_a_folder(run, fit):
+    fit.recipe.save("steps.toml")
+    assert_allclose(bw.Recipe.load("steps.toml").run("parts").weights.compute(), fit.weights, rtol=1e-8)
+    assert run("run steps.toml parts --out out").status == 0
+    assert_allclose(pq.read_table("out")["weight"], fit.weights, rtol=1e-8)
+    Path("empty").mkdir()
+    with pytest.raises(bw.InputError, match="holds no"):
+        fit.recipe.run("empty")

@@ -42,7 +42,7 @@ def test_the_command_writes_weights_replicates_and_estimates(run, waves, data, n
 def test_a_fit_keeps_its_recipe_and_paths_follow_the_file(waves):
     recipe = bw.Recipe.load("poll/steps.toml")
     fit = pickle.loads(pickle.dumps(recipe.run()))
-    assert fit.recipe == recipe
+    assert fit.recipe == recipe == pickle.loads(pickle.dumps(recipe))
     Path("archive").mkdir()
     saved = fit.recipe.save("archive/steps.toml")
     assert tomllib.loads(saved.read_text())["data"] == "../poll/wave1.sav"

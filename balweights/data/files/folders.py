@@ -2,7 +2,9 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from balweights.errors import InputError
+
+NEEDS_DASK = 'A Parquet folder needs Dask: pip install "balweights[dask]".'
 _SUFFIXES = (".parquet", ".parq", ".pq")
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,8}|__HIVE_DEFAULT_PARTITION__")
 
@@ -22,6 +27,25 @@ def parts_of(folder: Path) -> list[Path]:
         folders[:] = [name for name in folders if "=" in name or not name.startswith((".", "_"))]
         found += [Path(parent, name) for name in names if name.endswith(_SUFFIXES) and name[0] not in "._"]
     return found
+
+
+def check_readable(folder: Path) -> None:
+    if not parts_of(folder):
+        raise InputError(f"The folder {folder} holds no .parquet files. Give a file, or a Parquet folder.")
+    try:
+        import_module("dask.dataframe")
+    except ImportError as error:
+        raise InputError(NEEDS_DASK) from error
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """A block in which the folder's files are read, as they are in every pass over its rows."""
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        reason = str(error).strip().rpartition("\n")[2] or type(error).__name__
+        raise InputError(f"Cannot read the Parquet folder {folder}: {reason}") from error
 
 
 def read_folder(folder: Path) -> Any:
