@@ -1,9 +1,11 @@
 """Tables in and out of files.
 
 `formats` opens a file and hands it to one of the `readers`. Text files and sheets then share a path: `layout`
-finds the header, and `grid` makes a table of the rows below it, with `people` to say which rows count and `cells`
-to give the columns their types. `output` checks a destination and calls one of the `writers`. `margins` reads
-targets, in the arrangements that `targets` knows, and `folders` reads and writes Parquet folders with Dask.
+finds the header, and `grid` makes a table of the rows below it, with `people` to say which rows count (by their
+`likeness` to others and by their `totals`) and `cells` to give the columns their types.
+
+`output` checks a destination and calls one of the `writers`. `margins` reads targets, in the arrangements that
+`targets` knows, and `folders` reads and writes Parquet folders with Dask.
 """
 
 from balweights.data.files.atomic import atomic

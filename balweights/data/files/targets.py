@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
+from balweights.data.files.likeness import TOTALS
 from balweights.data.files.numerals import NUMBER
-from balweights.data.files.people import TOTALS
 from balweights.errors import InputError, listing
 
 Rows = list[list[str]]
