@@ -14,8 +14,8 @@ from balweights.inference.replicates import Replicates
 from balweights.recipes import running
 from balweights.recipes.keys import at
 from balweights.report import summary
+from balweights.report.checks import second_look
 from balweights.report.formatting import Sheet
-from balweights.report.sentences import second_look
 from balweights.stored import Record
 from balweights.verbs.fit import Fit
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from balweights.data.rows import Block
-from balweights.report.units import UNITS
 from balweights.studies.study import Study
 
 if TYPE_CHECKING:
@@ -79,10 +78,6 @@ def dearest_first(prices: pd.DataFrame) -> pd.DataFrame:
     """Prices (point × variable) with the columns in falling order of their finite sum, then of their peak."""
     keys = -prices.max().to_numpy(float), -prices.where(np.isfinite(prices)).sum().to_numpy(float)
     return prices.iloc[:, np.lexsort(keys)]
-
-
-def unit(study: Study) -> str:
-    return UNITS[study.scale].short
 
 
 def outcome_title(study: Study, outcome: object) -> str:

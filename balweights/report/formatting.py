@@ -29,13 +29,18 @@ def number(x: float | None, digits: int = 4) -> str:
     return f"{x + 0.0:,.{digits}g}"
 
 
+def digits_for(value: float, error: float) -> int:
+    """How many significant digits show a value to a hundredth of its error, so that an interval's ends differ."""
+    return int(min(max(math.log10(abs(value) / error) + 3, 4), 10)) if error > 1e-9 * abs(value) > 0 else 4
+
+
 def fixed(x: float, places: int = 3) -> str:
     """A number with a set count of decimals, so that a column of them lines up."""
     return f"{x:z.{places}f}" if abs(x) < 1e4 else number(x)
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def joined(names: Iterable[object], most: int = 6) -> str:

@@ -12,8 +12,11 @@ from balweights.inference import headline
 from balweights.inference.crosstab import Crosstab
 from balweights.inference.estimate import Estimate
 from balweights.inference.replicates import Replicates
-from balweights.report.formatting import Block, Facts, Prose, Sheet, Table, counted, fixed, joined, number
-from balweights.report.sentences import second_look, what
+from balweights.report import labels, units
+from balweights.report.checks import second_look
+from balweights.report.formatting import Block, Facts, Prose, Sheet, Table, counted, digits_for, fixed, joined, number
+from balweights.report.precision import LARGE_BIAS
+from balweights.report.sentences import what
 from balweights.report.units import UNITS
 from balweights.studies.study import Study
 
@@ -24,7 +27,6 @@ if TYPE_CHECKING:
 MOST_TERMS = 30
 MOST_PRICES = 15
 MOST_ROWS = 40
-LARGE_BIAS = 0.5  # in standard errors; at this much a 95% interval covers 92% of the time
 
 
 def text(result: object) -> str:
@@ -75,7 +77,7 @@ def _fit(fit: "Fit") -> Sheet:
     facts = [
         ("Effective sample size", f"{number(fit.ess)} of {counted(rows, 'row')} ({fit.ess / rows:.1%})"),
         ("CV of the weights", fixed(fit.cv)),
-        ("Design effect", fixed(fit.design_effect)),
+        ("Design effect", f"{fixed(fit.design_effect)}, of the weights alone (Kish)"),
         ("Weights", f"{number(groups['min_weight'].min())} to {number(fit.max_weight)}, mean {number(mean)}"),
         ("Certificate", f"{'passed' if certificate.ok else 'FAILED'} ({certificate})"),
         ("Solver", fit.solver),
@@ -83,7 +85,7 @@ def _fit(fit: "Fit") -> Sheet:
     blocks: list[Block] = [Prose([what(fit._step)]), _balance(fit), *_prices(fit), *_parts(fit), Facts(facts)]
     if doubts := second_look(fit):
         blocks.append(Prose(doubts, "Worth a second look"))
-    return Sheet(", then ".join(_shortened(step.scheme.label) for step in fit._step.chain), blocks)
+    return Sheet(", then ".join(_shortened(labels.scheme(step)) for step in fit._step.chain), blocks)
 
 
 def _shortened(label: str) -> str:
@@ -96,6 +98,8 @@ def _balance(fit: "Fit") -> Table:
         note = (
             f"{note[:-1]} or, where a part has its own `scale`, in {joined(UNITS[kind].long for kind in sorted(own))}."
         )
+    if len(fit.study.roles) > 1 and len(table):
+        note += f" {table.index[0]} stands for {labels.terms(fit.study, table)[0]}."
     if len(table) > MOST_TERMS:
         note += f" These are the {MOST_TERMS} least balanced of {len(table):,} terms; `balance` has them all."
         worst = np.lexsort((-table["imbalance_before"].abs(), -table["imbalance"].abs().round(4)))
@@ -128,10 +132,21 @@ def _parts(fit: "Fit") -> Iterator[Table]:
 
     headers = ["rows", "ESS", "CV", "largest weight"]
     if len(groups := fit.groups[["rows", "ess", "cv", "max_weight"]]) > 1:
-        yield Table("Arms", ["arm", *headers], [cells(*row) for row in groups.itertuples()])
+        arms = fit.study.arguments.get("treated")
+        yield Table(
+            "Arms", [arms if isinstance(arms, str) else "arm", *headers], [cells(*row) for row in groups.itertuples()]
+        )
     if len(steps := fit._chain) > 1:
-        rows = [cells(s.study.kind, s.groups["rows"].sum(), s.ess, s.cv, s.max_weight) for s in steps]
-        yield Table("Steps", ["after", *headers], rows)
+        rows = [
+            [
+                *cells(labels.step_name(s._step), s.groups["rows"].sum(), s.ess, s.cv, s.max_weight),
+                fixed(s.max_imbalance),
+            ]
+            for s in steps
+        ]
+        scales = joined(dict.fromkeys(units.imbalance(s._step) for s in steps))
+        note = f"Each step's imbalance is from its own target, in {scales}. Those of several steps can add up."
+        yield Table("Steps", ["after", *headers, "largest imbalance"], rows, note)
 
 
 def _curve(curve: "Curve") -> Sheet:
@@ -207,8 +222,7 @@ def _bias_note(table: pd.DataFrame, aware: bool) -> str:
 def _intervals(title: str, table: pd.DataFrame, level: float, note: str = "") -> Table:
     rows = []
     for label, value, se, lower, upper in table.itertuples():
-        # Enough digits to tell the interval's ends apart.
-        digits = int(np.clip(np.log10(abs(value) / se) + 3, 4, 10)) if se > 1e-9 * abs(value) > 0 else 4
+        digits = digits_for(value, se)
         name = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
         ends = f"{number(lower, digits)} to {number(upper, digits)}"
         rows.append([name, number(value, digits), number(se), ends])

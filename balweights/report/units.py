@@ -1,6 +1,10 @@
 """What imbalances and bounds are measured in, in words."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
+
+from balweights.schemes.design import ProgramScheme
+from balweights.schemes.step import Step
 
 
 class Unit(NamedTuple):
@@ -19,3 +23,17 @@ BOUNDS = {
     "base": "times the base weight",
     "absolute": "in the weights' own units",
 }
+
+
+def imbalance(step: Step, part: str | None = None) -> str:
+    """The unit of a step's imbalances, or of those that one part of its design limits."""
+    parts = step.scheme.design().balances if isinstance(step.scheme, ProgramScheme) else []
+    own = [each for each in parts if part in (None, each.label)]
+    scales = {each.scale or step.study.scale for each in own}
+    if not own or (part is None and all(each.formula is not None or each.within is not None for each in own)):
+        scales.add(step.study.scale)  # The study's own terms are in its unit.
+    return named(scales)
+
+
+def named(scales: Iterable[str]) -> str:
+    return " or ".join(dict.fromkeys(UNITS[scale].short for scale in sorted(scales)))

@@ -35,12 +35,15 @@ function curveChart(data, point) {
 }
 
 function estimateChart(data, point) {
-  const domain = extent(data.points.flatMap((p) => p.estimates.flat()), 0.06);
+  const domain = extent(data.points.flatMap((p) => p.estimates.flatMap((e) => e.slice(0, data.axis.dotted ? 5 : 3))), 0.06);
   const { svg, x, y } = along("estimate", data, point, domain, "Estimate", 12 + 6.5 * format(data.rows).length);
   data.contrasts.forEach((_, j) => {
     const trace = (end) => data.points.filter((p) => p.estimates[j][end] !== null).map((p) => [x(p.value), y(p.estimates[j][end])]);
     const group = draw(svg, "g", { style: colour(j) }), [value, lower, upper] = point.estimates[j], at = x(point.value);
     if (trace(1).length) draw(group, "path", { class: "area", d: path([...trace(1), ...trace(2).reverse()]) });
+    for (const end of data.axis.dotted ? [3, 4] : []) {
+      if (trace(end).length) draw(group, "path", { class: "line dotted", d: path(trace(end)) });
+    }
     if (trace(0).length) draw(group, "path", { class: "line", d: path(trace(0)) });
     if (lower !== null && upper !== null) draw(group, "path", { class: "line", d: path([[at, y(lower)], [at, y(upper)]]) });
     if (value !== null) draw(group, "circle", { class: "marker", cx: at, cy: y(value), r: 6 });
@@ -57,28 +60,29 @@ function named(id, count, top) {
 }
 
 function balanceChart(data, point) {
-  const count = named("balance", data.terms.length, 24), rest = data.terms.length - count;
-  const names = [...data.terms.slice(0, count), ...(rest ? [`${format(rest)} other terms`] : [])];
-  const row = Math.max(17, Math.min(30, 425 / names.length)), bottom = 6 + row * names.length;
-  const [svg, width] = canvas("balance", bottom + 36), y = (j) => 6 + row * (j + 0.5);
-  const left = nameRows(svg, names, y, width * 0.42) + 8, right = width - 12;
-  const x = scale(extent([0, ...data.imbalance_before, ...data.points.flatMap((p) => p.imbalance)], 0.06), [left, right], 60);
-  const alike = new Set(point.delta.slice(count)).size === 1; // The last row has a band if one fits all.
-  point.delta.slice(0, count + alike).forEach((delta, j) => {
+  const { terms } = point, count = named("balance", terms.order.length, 24), rest = terms.order.slice(count);
+  const names = [...terms.order.slice(0, count).map((j) => terms.names[j]), ...(rest.length ? [`${format(rest.length)} other terms`] : [])];
+  const { svg, width, rows, left, bottom } = namedRows("balance", names, Math.max(17, Math.min(30, 425 / names.length)), 36);
+  const right = width - 12, limit = (p, j) => (p.terms.penalised[j] ? 0 : p.delta[j]);
+  const x = scale(extent([0, ...data.points.flatMap((p) => [...p.terms.imbalance_before, ...p.imbalance])], 0.06), [left, right], 60);
+  const alike = new Set(rest.map((j) => limit(point, j))).size === 1; // The last row has a band if one fits all.
+  terms.order.slice(0, count + alike).forEach((j, place) => {
+    const delta = limit(point, j), { middle, height } = rows[place];
     const from = Math.max(left, x(-delta)), to = Math.min(right, x(delta));
-    if (delta) draw(svg, "rect", { class: "band", x: from, width: to - from, y: y(j) - row / 2, height: row });
+    if (delta) draw(svg, "rect", { class: "band", x: from, width: to - from, y: middle - height / 2, height });
   });
-  bottomAxis(svg, x, bottom, `Imbalance (${data.unit})`, 6);
+  bottomAxis(svg, x, bottom, `Imbalance (${terms.unit})`, 6);
   draw(svg, "line", { class: "zero", x1: x(0), x2: x(0), y1: 6, y2: bottom });
-  data.terms.forEach((term, j) => {
-    const before = data.imbalance_before[j], after = point.imbalance[j], group = draw(svg, "g");
-    const [cy, r] = j < count ? [y(j), 4] : [y(count) + (row - 5) * (((j * 0.618) % 1) - 0.5), 1.6];
-    if (j < count) draw(group, "line", { class: "link", x1: x(before), x2: x(after), y1: cy, y2: cy });
+  terms.order.forEach((j, place) => {
+    const before = terms.imbalance_before[j], after = point.imbalance[j], group = draw(svg, "g");
+    const { middle, height } = rows[Math.min(place, count)];
+    const [cy, r] = place < count ? [middle, 4] : [middle + (height - 5) * (((place * 0.618) % 1) - 0.5), 1.6];
+    if (place < count) draw(group, "line", { class: "link", x1: x(before), x2: x(after), y1: cy, y2: cy });
     draw(group, "circle", { class: "before", cx: x(before), cy, r, style: `stroke-width: ${r / 2.7}` });
     draw(group, "circle", { class: "after", cx: x(after), cy, r });
-    tip(group, `${term}: ${format(before, 3)} before, ${format(after, 3)} after`);
+    tip(group, `${terms.names[j]}: ${format(before, 3)} before, ${format(after, 3)} after`);
   });
-  const band = data.points.some((p) => p.delta.some(Boolean)) ? [["Within δ", "rect", { class: "band" }]] : [];
+  const band = data.points.some((p) => p.delta.some((_, j) => limit(p, j))) ? [["Within δ", "rect", { class: "band" }]] : [];
   key("balance", [["Before", "circle", { class: "before" }], ["After", "circle", { class: "after" }], ...band]);
 }
 
@@ -91,8 +95,7 @@ function pricesChart(data, point) {
   const count = named("prices", data.variables.length, 11), price = (j) => point.prices[j] ?? Number.MAX_VALUE;
   const shown = [...data.variables.keys()].sort((a, b) => price(b) - price(a)).slice(0, count).sort((a, b) => a - b);
   const row = Math.max(17, Math.min(26, (HEIGHT - 6) / count));
-  const [svg, width] = canvas("prices", 6 + row * count), y = (j) => 6 + row * (j + 0.5);
-  const left = nameRows(svg, shown.map((j) => data.variables[j]), y, width * 0.42) + 8;
+  const { svg, width, rows, left } = namedRows("prices", shown.map((j) => data.variables[j]), row, 0), y = (j) => rows[j].middle;
   // Prices can soar at the tightest point. One scale for all would then hide the others, so it may stretch.
   const tops = data.points.map((p) => extent([0, ...p.prices])[1]), own = tops[data.points.indexOf(point)];
   const most = Math.min(Math.max(...tops), Math.max(own, 6 * [...tops].sort((a, b) => a - b)[tops.length >> 1]));
@@ -119,5 +122,5 @@ function weightsChart(data, point) {
       tip(bar, `${format(count)} from ${format(edges[j])} to ${format(edges[j + 1])}`);
     });
   });
-  if (groups.length > 1) key("weights", groups.map((name, g) => [`Arm ${name}`, "rect", { class: "bar", style: colour(g) }]));
+  if (groups.length > 1) key("weights", groups.map((name, g) => [name, "rect", { class: "bar", style: colour(g) }]));
 }

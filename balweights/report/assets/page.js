@@ -4,13 +4,16 @@ const data = JSON.parse(document.getElementById("data").textContent);
 const slider = document.getElementById("slider");
 const all = (selector) => [...document.querySelectorAll(selector)];
 const chosen = () => data.points[slider ? slider.valueAsNumber : 0];
+const text = (name) => document.querySelector(`[data-text=${name}]`).textContent;
+data.axis?.values.forEach((value, j) => (data.points[j].value = value));
+for (const point of data.points) point.terms = data.terms[point.terms];
 
 function show() {
   const point = chosen();
-  for (const node of all("[data-text]")) node.textContent = point.text[node.dataset.text];
-  document.getElementById("look").replaceChildren(...point.look.map((sentence) => element("li", sentence)));
+  for (const node of all("[data-text]")) node.textContent = point.text[node.dataset.text] ?? node.textContent;
+  for (const list of all("[data-list]")) list.replaceChildren(...point.lists[list.dataset.list].map((sentence) => element("li", sentence)));
   all("#points tbody tr").forEach((row, j) => row.setAttribute("aria-current", data.points[j] === point));
-  slider?.setAttribute("aria-valuetext", `${point.text.value}, effective sample size ${point.text.ess}`);
+  slider?.setAttribute("aria-valuetext", `${text("value")}, effective sample size ${text("ess")}`);
   const charts = { curve: curveChart, estimate: estimateChart, balance: balanceChart, prices: pricesChart, weights: weightsChart };
   for (const figure of all("figure")) charts[figure.id](data, point);
   showTerms();
@@ -18,10 +21,12 @@ function show() {
 
 function showTerms() {
   if (!document.getElementById("terms").open) return;
-  const point = chosen();
-  const columns = [data.target, data.before, point.after, data.imbalance_before, point.imbalance, point.delta];
-  const row = (term, j) => element("tr", element("th", term), ...columns.map((column) => element("td", format(column[j]))));
-  document.querySelector("#terms tbody").replaceChildren(...data.terms.map(row));
+  const point = chosen(), { terms, delta } = point;
+  const columns = [terms.target, terms.before, point.after, terms.imbalance_before, point.imbalance];
+  const penalty = (j) => (delta[j] ? `penalised beyond ${format(delta[j])}` : "penalised");
+  const limit = (j) => (terms.penalised[j] ? penalty(j) : delta[j] === null ? "none" : format(delta[j]));
+  const cells = (j) => [...columns.map((column) => format(column[j])), limit(j)].map((cell) => element("td", cell));
+  document.querySelector("#terms tbody").replaceChildren(...terms.names.map((name, j) => element("tr", element("th", name), ...cells(j))));
 }
 
 // The address keeps the chosen point, so that a link to the page opens there.
@@ -47,7 +52,11 @@ for (const chart of all("#curve .chart, #estimate .chart")) {
   // A finger that only scrolls past the chart cancels its pointer, and so chooses nothing.
   chart.addEventListener("pointerdown", (event) => chart.setPointerCapture(event.pointerId));
   chart.addEventListener("pointermove", (event) => event.buttons && event.pointerType !== "touch" && move(event));
-  chart.addEventListener("pointerup", (event) => (move(event), remember()));
+  chart.addEventListener("pointerup", (event) => {
+    move(event);
+    remember();
+    slider.focus({ preventScroll: true }); // so that the arrow keys go on from here
+  });
 }
 
 for (const button of all("figure button")) {

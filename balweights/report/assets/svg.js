@@ -17,6 +17,7 @@ function element(tag, ...children) {
 const tip = (node, text) => draw(node, "title", {}, text);
 const colour = (number) => `--c: var(--c${number % 6})`;
 
+const TICK_DIGITS = 10, LINE = 13; // the second in pixels
 const formats = [new Intl.NumberFormat("en-US", { maximumFractionDigits: 0 })]; // by significant digits
 
 // null stands for infinity.
@@ -78,7 +79,7 @@ function bottomAxis(svg, x, y, title, gridTop) {
   const width = svg.viewBox.baseVal.width;
   for (const tick of x.ticks) {
     draw(svg, "line", { class: "grid", x1: x(tick), x2: x(tick), y1: gridTop ?? y, y2: y + 4 });
-    draw(svg, "text", { x: x(tick), y: y + 12, "text-anchor": "middle" }, format(tick, 6));
+    draw(svg, "text", { x: x(tick), y: y + 12, "text-anchor": "middle" }, format(tick, TICK_DIGITS));
   }
   fitted(draw(svg, "text", { x: width / 2, y: y + 28, "text-anchor": "middle" }, title), width);
 }
@@ -87,11 +88,11 @@ function leftAxis(svg, y, left, right, title) {
   draw(svg, "text", { x: 0, y: 9 }, title);
   for (const tick of y.ticks) {
     draw(svg, "line", { class: "grid", x1: left, x2: right, y1: y(tick), y2: y(tick) });
-    draw(svg, "text", { x: left - 6, y: y(tick), "text-anchor": "end" }, format(tick, 6));
+    draw(svg, "text", { x: left - 6, y: y(tick), "text-anchor": "end" }, format(tick, TICK_DIGITS));
   }
 }
 
-const tickRoom = (y) => 12 + 6.5 * Math.max(3, ...y.ticks.map((tick) => format(tick, 6).length));
+const tickRoom = (y) => 12 + 6.5 * Math.max(3, ...y.ticks.map((tick) => format(tick, TICK_DIGITS).length));
 
 // Leave out the middle of a text until it fits, and return its width.
 function fitted(node, room) {
@@ -105,10 +106,33 @@ function fitted(node, room) {
   return width;
 }
 
-// A name on each row. Returns where the names end.
-function nameRows(svg, names, y, room) {
-  const nodes = names.map((name, j) => draw(svg, "text", { class: "name", y: y(j), "text-anchor": "end" }, name));
-  const end = Math.max(...nodes.map((node) => fitted(node, room))) + 2;
-  for (const node of nodes) node.setAttribute("x", end);
-  return end;
+// A name as lines no wider than `room`, broken after a space or a mark where there is one. No letter is left out.
+const ruler = document.createElement("canvas").getContext("2d");
+function wrapped(name, room) {
+  const fits = (line) => ruler.measureText(line).width <= room, lines = [""];
+  for (const word of name.split(/(?<=[\s[\]:/_-])/)) {
+    for (const piece of fits(word) ? [word] : word) {
+      if (lines.at(-1) && !fits((lines.at(-1) + piece).trimEnd())) lines.push("");
+      lines[lines.length - 1] += piece;
+    }
+  }
+  return lines;
+}
+
+// A drawing with a name on each row, and `below` pixels under the rows. A row is as high as its name needs.
+function namedRows(id, names, least, below) {
+  const [svg, width] = canvas(id, 0), style = getComputedStyle(svg);
+  ruler.font = `${style.fontSize} ${style.fontFamily}`;
+  const texts = names.map((name) => wrapped(name, width * 0.45));
+  const end = Math.max(0, ...texts.flat().map((line) => ruler.measureText(line.trimEnd()).width)) + 3;
+  let bottom = 6;
+  const rows = texts.map((lines) => {
+    const height = Math.max(least, LINE * lines.length + (lines.length > 1 ? 7 : 0)), middle = bottom + height / 2;
+    const node = draw(svg, "text", { class: "name", "text-anchor": "end" });
+    lines.forEach((line, k) => draw(node, "tspan", { x: end, y: middle + LINE * (k - (lines.length - 1) / 2) }, line));
+    bottom += height;
+    return { height, middle };
+  });
+  svg.setAttribute("viewBox", `0 0 ${width} ${bottom + below}`);
+  return { svg, width, rows, left: end + 8, bottom };
 }

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from balweights.errors import InputError
 from balweights.inference import headline
-from balweights.report import charts
+from balweights.report import charts, units
 from balweights.report.plots import style
 from balweights.report.plots.style import AFTER, BEFORE, INK, MUTED, PLAIN
 
@@ -45,7 +45,7 @@ class CurvePlots:
         if compare is None:
             ax, x = self._along(ax, title, ylabel)
         else:
-            ax = style.canvas(ax, title, f"Largest imbalance ({charts.unit(self.curve.study)})", ylabel)
+            ax = style.canvas(ax, title, f"Largest imbalance ({units.named([self.curve.study.scale])})", ylabel)
             x = table["max_imbalance"]
         if not table["feasible"].any():
             return style.nothing(ax, NO_WEIGHTS)
@@ -69,10 +69,11 @@ class CurvePlots:
         prices = charts.dearest_first(prices).reindex(x)
         named, drawn = style.kept(prices.shape[1], top), prices.replace(np.inf, np.nan)
         entries: list[tuple[Any, str]] = []
+        short = style.distinct(prices.columns[:named], 30)
         for j, name in enumerate(prices.columns[:named]):
             look: dict[str, Any] = {"color": style.colour(j), "linestyle": DASHES[(j + j // 6) % 3]}
             (line,) = ax.plot(x, drawn[name], linewidth=2, marker="." * (len(x) < 10), zorder=3, **look)
-            entries.append((line, style.short(name, 30) + " (∞ in places)" * bool(np.isinf(prices[name]).any())))
+            entries.append((line, short[j] + " (∞ in places)" * bool(np.isinf(prices[name]).any())))
         if others := ax.plot(x, drawn.iloc[:, named:], color="#BBBBBB", linewidth=0.7):
             entries.append((others[0], f"{len(others):,} others"))
         ax.set_ylim(bottom=0)

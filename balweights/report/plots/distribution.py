@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from balweights.report.formatting import number
 from balweights.report.plots import style
 from balweights.report.plots.style import BEFORE, FAINT, INK
-from balweights.report.sentences import number
 from balweights.report.shares import Shares
 
 

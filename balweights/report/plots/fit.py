@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from balweights.report import charts
+from balweights.report import charts, labels, units
+from balweights.report.formatting import number
 from balweights.report.plots import distribution, style
 from balweights.report.plots.style import AFTER, BAND, BEFORE, FAINT, INK, MUTED
-from balweights.report.sentences import number
 from balweights.report.shares import Shares
 
 if TYPE_CHECKING:
@@ -35,8 +35,8 @@ class FitPlots:
         table = table.iloc[charts.worst_first(table["imbalance_before"], table["imbalance"])]
         named = style.kept(len(table), top)
         rest = len(table) - named
-        names = [*table.index[:named], *[f"{rest:,} other terms"] * bool(rest)]
-        ax = style.canvas(ax, "Balance", f"Imbalance ({charts.unit(self.fit.study)})", rows=len(names))
+        names = [*labels.terms(self.fit.study, table)[:named], *[f"{rest:,} other terms"] * bool(rest)]
+        ax = style.canvas(ax, "Balance", f"Imbalance ({units.imbalance(self.fit._step)})", rows=len(names))
         y = np.append(np.arange(named), named + 0.6 * (np.arange(rest) * 0.618 % 1 - 0.5))
         before, after, delta = table[["imbalance_before", "imbalance", "delta"]].to_numpy().T
         size = np.where(np.arange(len(table)) < named, 28, 6)
@@ -67,7 +67,7 @@ class FitPlots:
             colour = style.colour(j)
             look: dict[str, Any] = {"facecolor": (colour, 0.35), "edgecolor": colour, "linewidth": 1.2}
             bars = ax.stairs(histogram.counts[name], histogram.edges, fill=True, **look)
-            who = f"Arm {name}: " * (len(groups) > 1)
+            who = f"{labels.arm(self.fit.study, name)}: " * (len(groups) > 1)
             zeros = f", {group['zeros']:,.0f} at 0" * bool(group["zeros"])
             entries.append((bars, f"{who}ESS {group['ess']:,.0f} of {group['rows']:,.0f}{zeros}"))
         mark: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False, "zorder": 4}
@@ -93,8 +93,8 @@ class FitPlots:
         bars = ax.barh(range(len(shown)), shown.where(finite, 1.08 * most), 0.7, color=AFTER)
         for j in np.flatnonzero(~finite):
             bars[j].set(facecolor=FAINT, edgecolor=MUTED, hatch="///", linewidth=0)
-        labels = ["∞" if np.isinf(price) else number(price, 3) for price in shown]
-        ax.bar_label(bars, labels, padding=3, fontsize="small", color=INK)
+        texts = ["∞" if np.isinf(price) else number(price, 3) for price in shown]
+        ax.bar_label(bars, texts, padding=3, fontsize="small", color=INK)
         ax.set_xlim(0, 1.18 * most)
         style.name_rows(ax, list(shown.index))
         return ax

@@ -1,17 +1,19 @@
 """The plots' look. It is set on each Axes, so matplotlib's global settings stay as they are."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral
+from os.path import commonprefix
 from typing import Any
 
 from matplotlib.axes import Axes
 
-from balweights.errors import InputError
+from balweights.errors import InputError, repeated
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 AFTER, BEFORE = COLOURS[:2]
 INK, MUTED, FAINT, BAND = "#222222", "#666666", "#D9D9D9", "#D3E7F3"
+CONTEXT = 8  # letters kept before the place where long names differ
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Names are text, even with a $ in them.
 
 
@@ -42,8 +44,24 @@ def short(name: object, most: int = 40) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
+def distinct(names: Iterable[object], most: int = 40) -> list[str]:
+    """Short names. Those that would look alike show the part that tells them apart."""
+    whole = [" ".join(str(name).split()) for name in names]
+    found = [short(name, most) for name in whole]
+    for label in repeated(found):
+        alike = [j for j, other in enumerate(found) if other == label]
+        if len({whole[j] for j in alike}) > 1:
+            shared = commonprefix([whole[j] for j in alike])  # noqa: RUF071
+            start = max(len(shared) - CONTEXT, shared.rfind(" ") + 1)
+            rests = [whole[j][start:] for j in alike]
+            cut = [rest if len(rest) <= most - CONTEXT else f"{rest[: most - CONTEXT]}…" for rest in rests]
+            for j, rest in zip(alike, cut if len(set(cut)) == len(set(rests)) else rests, strict=True):
+                found[j] = f"{shared[:CONTEXT]}…{rest}"
+    return found
+
+
 def name_rows(ax: Axes, names: Sequence[object]) -> None:
-    ax.set_yticks(range(len(names)), [short(name) for name in names], **PLAIN)
+    ax.set_yticks(range(len(names)), distinct(names), **PLAIN)
     ax.set_ylim(len(names) - 0.4, -0.6)
 
 
@@ -51,8 +69,8 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], **options: Any) -> None
     """A legend of artists and their names. Matplotlib's own would drop a name that starts with `_`."""
     options.update(fontsize="small", edgecolor="none", framealpha=0.85)
     box = ax.legend([artist for artist, _ in entries], ["-"] * len(entries), **options)
-    for text, (_, name) in zip(box.get_texts(), entries, strict=True):
-        text.set(text=short(name, 50), **PLAIN)
+    for text, name in zip(box.get_texts(), distinct((name for _, name in entries), 50), strict=True):
+        text.set(text=name, **PLAIN)
 
 
 def nothing(ax: Axes, reason: str) -> Axes:

@@ -61,6 +61,10 @@ class Axis:
         return cls(**{field.name: record[field.name] for field in fields(cls)})
 
     @property
+    def unit(self) -> str:
+        return ""
+
+    @property
     def title(self) -> str:
         """What stands under a chart."""
         return self.label.capitalize()

@@ -37,12 +37,16 @@ class CapAxis(Limit):
         return self._problems[0].programs[0].bounds[0]
 
     @property
+    def unit(self) -> str:
+        return BOUNDS[self._bounds.relative_to]
+
+    @property
     def title(self) -> str:
-        return f"Cap on the weights ({BOUNDS[self._bounds.relative_to]})"
+        return f"Cap on the weights ({self.unit})"
 
     @property
     def description(self) -> str:
-        return f"The curve moves the cap on each weight ({BOUNDS[self._bounds.relative_to]})."
+        return f"The curve moves the cap on each weight ({self.unit})."
 
     def admits(self, value: float) -> bool:
         return value > self._bounds.lower

@@ -10,8 +10,8 @@ import numpy as np
 from balweights.errors import listing, warn
 from balweights.model.problem import Problem
 from balweights.model.tolerances import Contrast
+from balweights.report import units
 from balweights.report.formatting import joined
-from balweights.report.units import UNITS
 from balweights.schemes.design import ProgramScheme
 from balweights.solvers import infeasibility
 from balweights.verbs.axes.axis import Points, rounded
@@ -74,18 +74,18 @@ class DeltaAxis(Limit):
         return list(dict.fromkeys(names)) if held.any() else []
 
     @cached_property
-    def _unit(self) -> str:
+    def unit(self) -> str:
         pairs = zip(*(self.scheme_at(value).design().balances for value in (0, 1)), strict=True)
         scales = {one.scale or self.study.scale for one, other in pairs if one.delta != other.delta}
-        return " or ".join(dict.fromkeys(UNITS[scale].short for scale in sorted(scales or {self.study.scale})))
+        return units.named(scales or {self.study.scale})
 
     @property
     def title(self) -> str:
-        return f"Tolerance δ{f' for {joined(self._some, 3)}' * bool(self._some)} ({self._unit})"
+        return f"Tolerance δ{f' for {joined(self._some, 3)}' * bool(self._some)} ({self.unit})"
 
     @property
     def description(self) -> str:
-        sentence = f"The curve moves δ, the imbalance that a term is allowed, in {self._unit}."
+        sentence = f"The curve moves δ, the imbalance that a term is allowed, in {self.unit}."
         return sentence + f" It moves for {joined(self._some, 12)} alone; the rest keep theirs." * bool(self._some)
 
     def least(self, points: Points) -> float:
@@ -108,7 +108,7 @@ class DeltaAxis(Limit):
 
     def _close(self) -> float:
         """The δ that holds every moving term within `CLOSE` standard deviations."""
-        if self._unit == UNITS["target"].short:
+        if self.unit == units.named(["target"]):
             return CLOSE
         deviations = [math.inf]
         for problem in self._tightest:

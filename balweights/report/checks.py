@@ -1,0 +1,184 @@
+"""What a careful reader would want to check before using the weights, in every step. Often nothing."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from balweights.data.rows import Block
+from balweights.data.values import MISSING
+from balweights.diagnostics import tables
+from balweights.model.constraints import LOWER, UPPER, Bounds
+from balweights.report import labels, margins, units
+from balweights.report.formatting import counted, joined, number
+from balweights.schemes.design import Design
+from balweights.schemes.logistic import Logistic
+from balweights.schemes.sbw import SBW
+from balweights.solvers.models import ModelSolution
+from balweights.solvers.solution import ProgramSolution, Solution
+
+if TYPE_CHECKING:
+    from balweights.verbs.fit import Fit
+
+LOW_ESS = 0.5  # of a group's rows
+FEW = 30  # rows, or effective rows
+EXTREME = 10  # times the mean weight
+IMBALANCED = 0.1  # standard deviations
+DOMINANT = 0.6  # of all variables' prices
+ON_BOUND = 1e-6  # A weight this near a bound, as a share of it, is on it.
+MOST_ALIKE = 4  # sentences of one kind, where a study has many groups
+
+ALL_CLEAR = (
+    f"Nothing stands out: no weight is on a bound, 0, negative or over {EXTREME} times the mean; no level has under "
+    f"{FEW} rows; no imbalance is above {IMBALANCED} standard deviations; and no warning was given."
+)
+
+
+def second_look(fit: "Fit") -> list[str]:
+    found, chain = _first(_spread(fit)), [*fit._chain[:-1], fit]
+    for place, link in enumerate(chain, 1):
+        checks = [_removed, _bounds, _zeros, _thin, _imbalance, _missing, *[_prices] * (link is fit)]
+        where = f"Step {place} ({labels.step_name(link._step)}): " * (len(chain) > 1)
+        found += [where + sentence for check in checks for sentence in _first(check(link))]
+    return found
+
+
+def _first(sentences: Iterator[str]) -> list[str]:
+    found = list(sentences)
+    if len(found) <= MOST_ALIKE + 1:
+        return found
+    return [*found[:MOST_ALIKE], f"There are {len(found) - MOST_ALIKE:,} more remarks like the last."]
+
+
+def _where(fit: "Fit", group: object) -> str:
+    return f" ({labels.arm(fit.study, group)})" if len(fit.study.roles) > 1 and not fit.study.patterns else ""
+
+
+def _share(count: int, rows: int) -> str:
+    return f"{count:,} of the {counted(rows, 'row')}" + f", or {count / rows:.0%}" * (count >= rows / 100)
+
+
+def _takes_bounds(fit: "Fit") -> bool:
+    return isinstance(fit.scheme, Design) or hasattr(fit.scheme, "bounds")
+
+
+def _spread(fit: "Fit") -> Iterator[str]:
+    for name, group in fit.groups.iterrows():
+        where, rows = _where(fit, name), int(group["rows"])
+        if group["ess"] < LOW_ESS * rows or group["ess"] < FEW:
+            yield (
+                f"The effective sample size{where} is only {number(group['ess'])}, from "
+                f"{counted(rows, 'row')}, so estimates will be imprecise."
+            )
+        if (ratio := group["max_weight"] * rows / group["total"]) > EXTREME:
+            yield (
+                f"The largest weight{where} is {number(ratio, 3)} times the mean weight, so a few rows can "
+                f"sway an estimate.{_against_large_weights(fit)}"
+            )
+        if group["min_weight"] < 0:
+            yield (
+                f"Some weights{where} are negative, down to {number(group['min_weight'])}. Many programs refuse those."
+            )
+
+
+def _against_large_weights(fit: "Fit") -> str:
+    """Advice that holds whether or not a lower cap leaves any weights."""
+    if _takes_bounds(fit):
+        return " A curve along the cap shows how low a cap can go, and what that costs."
+    untrimmed = isinstance(fit.scheme, Logistic) and fit.scheme.trim is None and not fit.scheme.min_probability
+    return " Trimming would cut the model's largest factors." * untrimmed
+
+
+def _removed(fit: "Fit") -> Iterator[str]:
+    study, balance = fit.study, fit.balance
+    if study.kind == "population" and (removed := study.n_live - int(fit.groups["rows"].sum())):
+        levels = balance.index[(balance["target"] == 0) & (balance["before"] > 0)]
+        yield f"A target of 0 for {joined(levels, 4)} removes {_share(removed, study.n_live)}."
+
+
+def _on_bound(solution: ProgramSolution, part: Bounds, side: int, block: Block) -> tuple[int]:
+    program = solution.program
+    if part.relative_to == "rescaled":
+        value = program.ratios(block)
+    else:
+        value = block["weight"] / (block["base"] if part.relative_to == "base" else 1)
+    return (int(np.sum(np.abs(value - part.end(side)) <= ON_BOUND * abs(part.end(side)))),)
+
+
+def _binding(solution: Solution) -> Iterator[tuple[str, int]]:
+    """Each limit on the weights, and how many rows are on it. A lower bound of 0 is left to `_zeros`."""
+    if isinstance(solution, ModelSolution) and math.isfinite(solution.cap):
+        factors = solution.model.factor(solution.group.block.matrix.dot(solution.point.theta))[0]
+        yield f"The trim at a factor of {number(solution.cap)}", int(np.sum(factors >= solution.cap))
+    if isinstance(solution, ProgramSolution):
+        for part in solution.program.bounds:
+            for side, word in ((UPPER, "cap"), (LOWER, "floor")):
+                if math.isfinite(end := part.end(side)) and end:
+                    (count,) = solution.rows.sum(partial(_on_bound, solution, part, side))
+                    yield f"The {word} of {number(end)} {units.BOUNDS[part.relative_to]}", count
+
+
+def _bounds(fit: "Fit") -> Iterator[str]:
+    for solution in fit._step.solutions:
+        where, rows = _where(fit, solution.group.name), len(solution.rows)
+        yield from (f"{limit} binds{where} on {_share(count, rows)}." for limit, count in _binding(solution) if count)
+
+
+def _zeros(fit: "Fit") -> Iterator[str]:
+    advice = ""
+    if isinstance(fit.scheme, SBW) and not fit.study.target.has_rows:
+        advice = " Raking keeps weights positive wherever the targets allow it."
+    elif _takes_bounds(fit):
+        advice = " A lower bound keeps them in, if the targets allow it."
+    for name, group in fit.groups.iterrows():
+        if zeros := int(group["zeros"]):
+            share = _share(zeros, int(group["rows"]))
+            yield f"The weight is 0{_where(fit, name)} for {share}. Such rows count for nothing.{advice}"
+
+
+def _thin(fit: "Fit") -> Iterator[str]:
+    for solution in fit._step.solutions[: 1 if fit.study.patterns else None]:
+        group = solution.group
+        levels = solution.limits.shown & group.layout.indicator & (group.target > 0)
+        counts = margins.unweighted(group).round().astype(int) if levels.any() else np.zeros(len(levels))
+        if thin := sorted(np.flatnonzero(levels & (counts < FEW)), key=lambda j: counts[j]):
+            cells = joined((f"{group.layout.names[j]} ({counted(counts[j], 'row')})" for j in thin), 5)
+            yield (
+                f"{'A level is' if len(thin) == 1 else 'Some levels are'} thin{_where(fit, group.name)}: {cells}. "
+                "Merging such a level with a similar one steadies its weights."
+            )
+
+
+def _imbalance(fit: "Fit") -> Iterator[str]:
+    left = tables.standardised_imbalance(fit._step.solutions).abs()
+    left = left.set_axis(labels.terms(fit.study, fit.balance)).sort_values(ascending=False, kind="stable")
+    if len(over := left[left > IMBALANCED + 1e-6]):
+        yield (
+            f"An imbalance above {IMBALANCED} standard deviations remains in {joined(over.index, 4)}. The "
+            f"largest is {number(over.iloc[0], 3)}."
+        )
+
+
+def _prices(fit: "Fit") -> Iterator[str]:
+    prices = fit.prices["shadow_price"]
+    if len(endless := prices[prices == math.inf]):
+        yield (
+            f"The shadow price of {joined(endless.index, 4)} is infinite: the target is at the very edge of "
+            "what these rows can reach."
+        )
+        return
+    prices = prices[prices.index.isin(fit.balance["variable"])]  # Other constraints have other units.
+    if len(prices) > 2 and prices.max() > DOMINANT * prices.sum() and fit.cv > 0.01:
+        yield (
+            f"Balancing {prices.idxmax()} costs the most, with {prices.max() / prices.sum():.0%} of the sum "
+            "of the shadow prices. Loosening it would lower the objective fastest."
+        )
+
+
+def _missing(fit: "Fit") -> Iterator[str]:
+    layout = fit._step.solutions[0].group.layout
+    terms = zip(layout.names, layout.variables, strict=True)
+    if gaps := dict.fromkeys(variable for name, variable in terms if name == f"{variable}[{MISSING}]"):
+        yield f"Values are missing in {joined(gaps)}. Being missing is balanced as a term of its own."

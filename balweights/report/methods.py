@@ -1,0 +1,70 @@
+"""How a step's weights were made, in sentences. They describe the problem that was solved, so they fit any design."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from balweights.model.constraints import Bounds
+from balweights.model.problem import Problem
+from balweights.model.tolerances import Contrast
+from balweights.report import labels, units
+from balweights.report.formatting import joined, number
+from balweights.schemes.design import Design
+from balweights.schemes.step import Step
+from balweights.solvers.solution import answers
+
+MOST_NAMES = 12
+
+
+def method(step: Step) -> str:
+    """The method, and all that it asks of the weights."""
+    sentences, found = [f"The method is {labels.method(step)}."], answers(step.solutions)
+    if not found:
+        sentences.append("The weights come from the model's probabilities, with no constraint on balance.")
+    for problem in (answer.problem for answer in found):
+        if isinstance(step.scheme, Design):
+            sentences.append(f"It minimises {' + '.join(problem.parts)}.")
+        sentences += [_tolerance(step, problem, contrast) for contrast in problem.contrasts]
+        sentences += [sentence for part in problem.programs[0].bounds for sentence in _bounds(part)]
+        if problem.rules:
+            sentences.append(
+                f"The weights also meet the constraint{'s' * (len(problem.rules) > 1)} {joined(problem.rules)}."
+            )
+    return " ".join(dict.fromkeys(sentences))
+
+
+def _names(problem: Problem, columns: np.ndarray) -> str:
+    """The variables of these columns, or the terms themselves where they are not all of a variable's."""
+    layout, inside = problem.programs[0].group.layout, set(columns.tolist())
+    split = {variable for j, variable in enumerate(layout.variables) if j not in inside}
+    names = (layout.names[j] if layout.variables[j] in split else layout.variables[j] for j in columns)
+    return joined(dict.fromkeys(names), MOST_NAMES)
+
+
+def _tolerance(step: Step, problem: Problem, contrast: Contrast) -> str:
+    tolerance = contrast.tolerance
+    names, (low, high) = _names(problem, tolerance.columns), (tolerance.delta.min(), tolerance.delta.max())
+    delta = f"{number(high)} {units.imbalance(step, tolerance.name)}"
+    delta = delta if low == high else f"its own δ, from {number(low)} to {delta}"
+    if len(contrast.gains) > 1 and not contrast.label:
+        return f"The arms' average meets the target in {names}."
+    what = "the difference between the arms" if len(contrast.gains) > 1 else "imbalance"
+    if not tolerance.hard:
+        return f"In {names}, {what}{f' beyond {delta}' * bool(high)} is allowed at a penalty."
+    if not high:
+        return (
+            f"The arms are equal in {names}."
+            if len(contrast.gains) > 1
+            else f"The targets for {names} are met exactly."
+        )
+    return f"In {names}, {what} is at most {delta}."
+
+
+def _bounds(part: Bounds) -> Iterator[str]:
+    ends = [f"at least {number(part.lower)}"] * (math.isfinite(part.lower) and part.lower != 0)
+    ends += [f"at most {number(part.upper)}"] * math.isfinite(part.upper)
+    if ends:
+        yield f"Each weight is {' and '.join(ends)} {units.BOUNDS[part.relative_to]}."
+    if part.lower < 0:
+        yield "Weights may be negative."

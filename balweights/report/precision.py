@@ -1,0 +1,150 @@
+"""What the weights cost in precision, and where standard errors come from, in sentences."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from balweights.inference.estimate import Estimate
+from balweights.inference.uncertainty import Request
+from balweights.report import labels
+from balweights.report.formatting import counted, joined, number
+from balweights.schemes.step import Step
+
+if TYPE_CHECKING:
+    from balweights.verbs.fit import Fit
+
+LARGE_BIAS = 0.5  # in standard errors; at this much a 95% interval covers 92% of the time
+BARELY = 0.005  # a widening that rounds to 0%
+REPLICATES = {
+    "jackknife": "the jackknife",
+    "bootstrap": "the bootstrap",
+    "brr": "balanced repeated replication",
+    "sdr": "successive difference replication",
+}
+INTERVALS = {
+    "bca": "Intervals are bias-corrected and accelerated bootstrap percentiles.",
+    "profile": "The interval is from the profile empirical likelihood.",
+    "bias-aware": "The interval also allows for any bias up to the bias bound (Armstrong and Kolesár 2018).",
+}
+
+
+def arms(fit: "Fit") -> pd.DataFrame:
+    """Each arm's `rows` and `ess`, in the study's order. An arm that is the target has its base weights."""
+    study, found = fit.study, fit.groups[["rows", "ess"]].astype(float)
+    for part in study.kept:
+        rows = study.rows((part,))
+        total, squares = rows.sum(lambda block: (block["base"].sum(), block["base"] @ block["base"]))
+        found.loc[study.arms[part]] = len(rows), total**2 / squares
+    return found.loc[list(study.arms)]
+
+
+def kish(fit: "Fit") -> float:
+    """The effective sample size of all the weighted rows together, which is that of their mean."""
+    groups = fit.groups
+    return groups["total"].sum() ** 2 / (groups["total"] ** 2 / groups["ess"]).sum()
+
+
+def cost(fit: "Fit") -> str:
+    """Kish's effective sample size, and what it means for the standard error of a mean or an effect."""
+    if fit.study.arms:
+        left, whose, factors = _cost_of_effects(fit)
+    else:
+        rows, ess = int(fit.groups["rows"].sum()), kish(fit)
+        left = f"The {counted(rows, 'weighted row')} have an effective sample size of {number(ess)} ({ess / rows:.1%})."
+        whose, factors = "a mean", [math.sqrt(rows / ess)]
+    low, high = map(_widening, (min(factors), max(factors)))
+    extent = f"about {high}" if low == high else f"between {low} and {high}"
+    change = "barely changes" if max(factors) < 1 + BARELY else "widens"
+    return (
+        f"{left} Against equal weights, that {change} the standard error of {whose}"
+        f"{f' by {extent}' * (change == 'widens')}, for an outcome unrelated to the weights. This is the effect of the "
+        "weights alone: it leaves out strata, clusters and what balance gains."
+    )
+
+
+def _cost_of_effects(fit: "Fit") -> tuple[str, str, list[float]]:
+    study, found = fit.study, arms(fit)
+    each = (
+        f"{number(ess)} of {rows:,.0f} rows with {labels.arm(study, name)}" for name, rows, ess in found.itertuples()
+    )
+    compared = found.iloc[study.focal or 0]
+    others = found.drop(compared.name)
+    factors = ((1 / others["ess"] + 1 / compared["ess"]) / (1 / others["rows"] + 1 / compared["rows"])) ** 0.5
+    whose = "the effect" if len(others) == 1 else "an effect"
+    return f"The effective sample sizes are {joined(each)}.", whose, factors.tolist()
+
+
+def _widening(factor: float) -> str:
+    return f"{factor - 1:.0%}" if factor < 2 else f"a factor of {factor:.1f}"
+
+
+def design(step: Step) -> str:
+    """What was said of how the sample was drawn."""
+    sampling = step.study.sampling
+    said = {name: value for link in step.chain for name, value in link.study.arguments.items()}
+
+    def named(argument: str) -> str:
+        given = said.get(argument)
+        return f" ({joined([given] if isinstance(given, str) else given)})" if isinstance(given, str | list) else ""
+
+    parts = {"strata": "strata", "clusters": "clusters", "fpc": "a finite population correction"}
+    known = [words + named(argument) for argument, words in parts.items() if argument in said]
+    if sampling.replicate_weights is not None:
+        known.append(f"{sampling.replicate_weights.shape[1]:,} replicate weights")
+    if not known:
+        return "No strata or clusters were declared, so the rows count as drawn independently."
+    return f"The sample's design has {joined(known)}."
+
+
+def variance(step: Step, estimate: Estimate | None, options: Mapping[str, Any]) -> str:
+    """Where standard errors come from: those of the estimate, or those that an estimate would have."""
+    method = _method(step, options) if estimate is None else estimate.method
+    source = "are linearised" if method == "linearized" else f"come from {REPLICATES.get(method, method)}"
+    freedom = "" if estimate is None else f", with {counted(estimate.df, 'degree')} of freedom"
+    allows = "allow for the weights having been estimated" + " in every step" * (len(step.chain) > 1)
+    sentences = [design(step), f"Standard errors {source}{freedom}, and {allows}."]
+    if estimate is not None and estimate._interval in INTERVALS:
+        sentences.append(INTERVALS[estimate._interval])
+    return " ".join(sentences)
+
+
+def _method(step: Step, options: Mapping[str, Any]) -> str:
+    method = Request.of(step, options).variance  # type: ignore[arg-type]
+    method = getattr(method, "method", method)
+    return "jackknife" if method == "linearized" and any(link.sensitivities is None for link in step.chain) else method
+
+
+def margin_of_error(fit: "Fit", estimate: Estimate | None, level: float) -> str:
+    return " ".join(_margins(fit, estimate, level))
+
+
+def _margins(fit: "Fit", estimate: Estimate | None, level: float) -> Iterator[str]:
+    confidence = f"At {100 * level:g}% confidence"
+    if estimate is not None and len(table := estimate.to_frame()) == 1:
+        value, se, lower, upper = table.iloc[0]
+        above, below = number(upper - value, 3), number(value - lower, 3)
+        reach = f"±{above}" if above == below else f"−{below} and +{above}"
+        yield f"{confidence}, the {estimate.name} has a margin of error of {reach}."
+        yield f"Its standard error is {number(se, 3)}."
+    if not fit.study.arms:
+        points = 100 * ndtri((1 + level) / 2) * math.sqrt(0.25 / kish(fit))
+        yield (
+            f"{confidence}, the weights alone give a share of 50% a margin of error of ±{points:.2g} percentage "
+            "points. Clusters usually widen that, and strata and balance may narrow it."
+        )
+
+
+def large_bias(estimate: Estimate) -> Iterator[str]:
+    """A sentence if the bias that δ allows would spoil the estimate's interval."""
+    if estimate.bias_bound is None or estimate._interval == "bias-aware":
+        return
+    bounds, errors = np.atleast_1d(estimate.bias_bound), np.atleast_1d(estimate.se)
+    if (bounds > LARGE_BIAS * errors).any():
+        yield (
+            f"The bias bound of {number(bounds.max())} is large beside the standard error, so the usual interval may "
+            "cover far less often than it says. Tighten the balance, or use the bias-aware interval."
+        )
