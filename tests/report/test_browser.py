@@ -1,44 +1,45 @@
-"""The page in real, headless Chromium."""
+"""The page in real, headless browsers."""
 
+import io
+import json
 import shutil
 
 import numpy as np
+import pypdf
 import pytest
 
 import balweights as bw
+from tests.report.browsers import LAUNCHERS
 from tests.support import assert_weights, survey
 
 approx = pytest.approx
-CHROMIUM = shutil.which("chromium")
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="There is no chromium on PATH.")
+PHONE = 340
+BANDS = [f"Household income before tax of {band} a year, benefits included" for band in ("9,999", "19,999", "29,999")]
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM)
+@pytest.fixture(scope="module", params=LAUNCHERS)
+def browser(request, tmp_path_factory):
+    if (program := shutil.which(request.param)) is None:
+        pytest.skip(f"There is no {request.param} on PATH.")
+    with LAUNCHERS[request.param](program, tmp_path_factory.mktemp("browser")) as page:
+        yield page
 
 
 @pytest.fixture
 def visit(browser, tmp_path):
-    """Opens a result's report. The test fails if the page complains, opens a dialog or asks for anything."""
-    page, trouble, opened = browser.new_page(offline=True), [], []
-    for event in ("console", "pageerror", "dialog"):
-        page.on(event, lambda what: trouble.append(str(what)))
-    page.on("request", lambda request: request.url.startswith(tuple(opened)) or trouble.append(request.url))
+    """Opens a result's report. The test fails if a chart is not drawn, or if the page complains."""
 
-    def visit(result, anchor=""):
-        opened.append(result.report(tmp_path / f"{len(opened)}.html").as_uri())
-        page.goto(opened[-1] + anchor)
-        return page
+    def visit(result, anchor="", width=1280, **options):
+        browser.open(result.report(tmp_path / f"{len(list(tmp_path.iterdir()))}.html", **options), anchor, width)
+        assert all(browser.all(".chart", "e.childElementCount"))
+        return browser
 
     yield visit
-    page.close()
-    assert not trouble
+    assert not browser.trouble
 
 
 def text(page, name):
-    return page.text_content(f"[data-text={name}]")
+    return page.text(f"[data-text={name}]")
 
 
 def figure(page, name):
@@ -46,11 +47,16 @@ def figure(page, name):
 
 
 def attribute(page, selector, name):
-    return np.array(page.eval_on_selector_all(selector, f"all => all.map(e => +e.getAttribute('{name}'))"))
+    return np.array(page.all(selector, f"+e.getAttribute('{name}')"))
 
 
 def names(page, chart):
-    return page.eval_on_selector_all(f"#{chart} .name", "all => all.map(e => e.lastChild.textContent)")
+    return page.all(f"#{chart} .name")
+
+
+def term_rows(page):
+    page.run("dispatchEvent(new Event('beforeprint'))")
+    return {name: cells for name, *cells in page.all("#terms tbody tr", "[...e.children].map((c) => c.textContent)")}
 
 
 def assert_drawn_to_scale(pixels, values):
@@ -59,14 +65,15 @@ def assert_drawn_to_scale(pixels, values):
 
 def test_slider_shows_each_row_of_the_table(visit, curve, people):
     page, table, marks = visit(curve), curve.table.query("feasible"), []
-    page.focus("input[type=range]")
+    page.run("document.querySelector('input').focus()")
     for _, row in table.iterrows():
         fit = curve.at(row["delta"])
         shown = {"value": "delta", "estimate0": "estimate"} | {
-            n: n for n in ("ess", "cv", "max_imbalance", "max_weight")
+            n: n for n in ("ess", "cv", "max_imbalance", "max_weight", "bias_bound")
         }
         assert [figure(page, name) for name in shown] == approx(row[list(shown.values())].tolist(), rel=5e-4)
-        assert text(page, "estimate0_note") == f"{row['lower']:.4g} to {row['upper']:.4g}"
+        assert text(page, "estimate0_note") == f"95%: {row['lower']:.4g} to {row['upper']:.4g}"
+        assert f"is at most {row['delta']} standard deviations" in text(page, "method")
         marks.append(
             [attribute(page, f"#{c} .marker", a)[0] for c, a in [("curve", "cx"), ("curve", "cy"), ("estimate", "cy")]]
         )
@@ -74,54 +81,85 @@ def test_slider_shows_each_row_of_the_table(visit, curve, people):
         balance = fit.balance.loc[names(page, "balance")]
         pixels = np.append(*(attribute(page, f"#balance .chart .{when}", "cx") for when in ("before", "after")))
         assert_drawn_to_scale(pixels, np.append(balance["imbalance_before"], balance["imbalance"]))
-        prices = [float(price) for price in page.locator(".price").all_text_contents()]
+        prices = [float(price) for price in page.all(".price")]
         assert prices == approx(fit.prices["shadow_price"][names(page, "prices")].tolist(), rel=5e-3)
-        counts = np.histogram(fit.weights[people["qsmk"] == 0], page.evaluate("data.edges"))[0]
+        counts = np.histogram(fit.weights[people["qsmk"] == 0], json.loads(page.text("#data"))["edges"])[0]
         assert attribute(page, "#weights .bar", "data-count").tolist() == counts[counts > 0].tolist()
 
         scope = {"bw": bw, "data": people}
         exec(text(page, "python"), scope)
         assert_weights(scope["fit"], fit, 1e-7)
         assert f"delta = {row['delta']}\nbounds = [0.6, 1.7]" in text(page, "recipe")
-        page.keyboard.press("ArrowRight")
+        page.press_right()
     for pixels, column in zip(np.transpose(marks), ("delta", "cv", "estimate"), strict=True):
         assert_drawn_to_scale(pixels, table[column])
-    assert "No weights were found with δ at 0." in page.text_content("header")
+    dotted = [line[1:].split("L") for line in page.all("#estimate .dotted", "e.getAttribute('d')")]
+    heights = [float(pair.split(",")[1]) for line in dotted for pair in line] + [mark[2] for mark in marks]
+    assert_drawn_to_scale(heights, table[["aware_lower", "aware_upper", "estimate"]].to_numpy().T.ravel())
+    assert "No weights were found with δ at 0." in page.text("header")
 
 
-def test_a_link_and_a_click_choose_the_point(visit, curve):
+def test_a_link_a_click_and_then_the_keys_choose_the_point(visit, curve):
     page = visit(curve, "#delta=0.14")
     assert figure(page, "value") == 0.15
-    page.locator("#curve .dot").nth(1).click(force=True)
-    assert figure(page, "value") == 0.1 and page.url.endswith("#delta=0.1")
-    page.click("#terms summary")
-    cells = page.locator("#terms tbody tr").first.locator("td")
-    cells.first.wait_for()
+    page.click("#curve .dot", 1)
+    assert figure(page, "value") == 0.1 and page.run("location.hash") == "#delta=0.1"
     expected = curve.at(0.1).balance.loc["age", ["target", "before", "after", "imbalance_before", "imbalance", "delta"]]
-    assert [float(cell) for cell in cells.all_text_contents()] == approx(expected.tolist(), rel=5e-4)
+    assert [float(cell) for cell in term_rows(page)["age"]] == approx(expected.tolist(), rel=5e-4)
+    page.press_right()
+    assert figure(page, "value") == 0.15
+
+
+def test_the_page_opens_at_a_chosen_fit(visit, curve):
+    assert figure(visit(curve, ess=1_100), "ess") == 1_100 and len(curve.table) == 5
 
 
 def test_names_stay_text(visit, hostile):
     curve, data = hostile
     page = visit(curve)
     assert set(names(page, "prices")) == set(data.columns[:6])
-    assert set(names(page, "balance")) == set(curve.at(0).balance.index)
-    assert data.columns[0] in page.text_content("header") and data.columns[-1] in page.text_content("#estimate h2")
-    assert page.locator("script").count() == 2 and not page.locator("img, b, i").count()
+    terms = curve.at(0).balance["group"].items()
+    assert set(names(page, "balance")) == {f"{term[len(arm) + 1 :]} (arm = {arm})" for term, arm in terms}
+    assert data.columns[0] in page.text("header") and data.columns[-1] in page.text("#estimate h2")
     scope = {"bw": bw, "data": data}
     exec(text(page, "python"), scope)
     assert_weights(scope["fit"], curve.at(0), 1e-7)
+    for result in (curve, curve.at(0)):
+        assert len(visit(result).all("script")) == 2 and not page.all("img, main b, i")
 
 
-def test_many_terms_on_a_phone_and_in_print(visit, wide):
-    page = visit(wide)
-    page.set_viewport_size({"width": 340, "height": 700})
+def test_many_terms_on_a_phone(visit, wide):
+    page = visit(wide, width=PHONE)
     assert names(page, "balance")[-1] == "176 other terms"
     page.click("#balance button")
-    assert len(names(page, "balance")) == 200
-    assert page.evaluate("document.documentElement.scrollWidth") <= 340
-    page.evaluate("dispatchEvent(new Event('beforeprint'))")
-    assert page.locator("#terms tbody tr").count() == 200
+    assert len(names(page, "balance")) == len(term_rows(page)) == 200
+    assert page.run("document.documentElement.scrollWidth") <= PHONE
+
+
+def test_long_names_on_a_phone_and_on_paper(visit):
+    data = survey().assign(income=lambda rows: rows["f"].map(dict(zip("abc", BANDS, strict=True))))
+    first = bw.weigh(bw.nonresponse(data, "x + income", responded="r", base_weights="d"), bw.Logistic())
+    margins = {"income": dict(zip(BANDS, [0.457, 0.321, 0.222], strict=True))}
+    page = visit(bw.weigh(bw.population(data, margins=margins, base_weights=first), bw.Raking()), width=PHONE)
+    assert set(names(page, "balance")) == {f"income[{band}]" for band in BANDS}
+    assert min(page.all("#balance .name", "e.getBoundingClientRect().left")) >= 0
+    assert page.run("document.documentElement.scrollWidth") <= PHONE
+
+    sheets = pypdf.PdfReader(io.BytesIO(page.pdf())).pages
+    printed = "".join("".join(sheet.extract_text() for sheet in sheets).split())
+    # The last columns of the margins and of the folded table, which are cut off if a table is too wide.
+    assert "45.7%45.7%" in printed and "Imbalanceafterδ" in printed
+    assert "Step1of2:nonresponse" in printed and len(sheets) <= 4
+
+
+def test_a_dial_whose_terms_change(visit):
+    def make(count):
+        return bw.Design(bw.objectives.ChiSquare(), bw.Balance(), bw.Balance(["z", "b"][:count], penalty=3))
+
+    page = visit(bw.tradeoff(bw.treatment(survey(), "x", treated="t"), make, values=[1, 2]))
+    assert {name: cells[-1] for name, cells in term_rows(page).items()} == {"x": "0", "z": "penalised"}
+    page.click("#curve .dot", 1)
+    assert sorted(names(page, "balance")) == ["b", "x", "z"] and "curve.at(value=2)" in text(page, "python")
 
 
 @pytest.mark.filterwarnings("ignore::balweights.WeightingWarning")
@@ -134,10 +172,12 @@ def test_unusual_results_draw_cleanly(visit, study, edge):
         (bw.weigh(study, bw.SBW(np.inf)), "An imbalance above"),
         (bw.weigh(study, bw.GREG()), "negative"),
         (bw.weigh(bw.nonresponse(data, "x", observed=["seen", "other"]), bw.InformationProjection()), "every outcome"),
-        (bw.tradeoff(study, design, deltas=[0.01], outcome="wt82_71"), "cannot take a scripted design"),
+        (bw.tradeoff(study, design, deltas=[0.01], outcome="wt82_71"), "curve.at(delta=0.01)"),
         (bw.tradeoff(study, bw.SBW(), deltas=[0, 0.1], terms=["age"]), "δ for age"),
-        (bw.tradeoff(study, bw.SBW(), caps=[2, 3]), "--bounds 0 2"),
-        (bw.tradeoff(study, bw.DBW(), deltas=[0, 0.001, 0.01, 0.1, 1]), "--ridge 0"),
+        (bw.tradeoff(study, bw.SBW(), caps=[2, 3]), "bounds = [0, 2"),
+        (bw.tradeoff(study, bw.DBW(), deltas=[0, 0.001, 0.01, 0.1, 1], outcome="wt82_71"), "ridge = 0"),
     ]:
         page = visit(result)
-        assert expected in page.inner_text("body") and "NaN" not in page.inner_html("main")
+        assert expected in page.run("document.body.innerText") and "NaN" not in page.all("main", "e.innerHTML")[0]
+    page.click("#curve .dot", 4)
+    assert term_rows(page)["age"][-1] == "penalised"

@@ -189,3 +189,20 @@ def test_mistakes_are_explained(curve, wide):
     ]:
         with pytest.raises(bw.InputError, match=message):
             mistake()
+
+
+def test_long_names_that_differ_in_the_middle_stay_apart(people):
+    bands = [f"Household income before tax of {band},000 a year, benefits included" for band in (10, 20, 30)]
+    data = people.assign(income=np.array(bands)[people["exercise"]])
+    ax = bw.weigh(bw.treatment(data, "income", treated="qsmk"), bw.SBW()).plot.balance()
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    assert len(set(names)) == 3 and max(map(len, names)) < 45
+
+
+def test_bias_against_variance(curve):
+    *_, worst, bound, se, least = curve.plot.error().lines
+    for line, column in ((worst, "worst_rmse"), (bound, "bias_bound"), (se, "se")):
+        np.testing.assert_array_equal(line.get_ydata(), curve.table[column])
+    assert least.get_xdata() == curve.at(best="rmse").scheme.delta
+    dotted = [line.get_ydata() for line in curve.plot.estimate().lines[-2:]]
+    np.testing.assert_array_equal(dotted, curve.table[["aware_lower", "aware_upper"]].T)

@@ -7,7 +7,9 @@ import pytest
 from rich.console import Console
 
 import balweights as bw
-from balweights.report.sentences import cost, number, second_look, what
+from balweights.report.checks import second_look
+from balweights.report.formatting import number
+from balweights.report.sentences import what
 
 NAMES = ["<script>alert(1)</script>", "$x$", "[bold]", "[/]", ":smile:", "\x1b[2Jwipe"]
 
@@ -106,7 +108,6 @@ def test_what_was_weighted(fit, people):
         "The 1,566 rows that responded are weighted to resemble all 1,629 rows on age. Then, starting from "
         "those weights, the 1,566 rows are weighted to match a population of 50,000 on wt71."
     )
-    assert f"by about {math.sqrt(1201 / fit.ess) - 1:.0%}" in cost(fit)
 
 
 @pytest.mark.filterwarnings("ignore::balweights.WeightingWarning")
