@@ -97,7 +97,8 @@ def _axis(study: Study, scheme: Scheme, terms: Any, caps: bool, solver: Solver) 
         raise InputError(
             f"{type(scheme).__name__} has no {'bounds' if caps else 'δ'} to move. These schemes would work: SBW, "
             "Entropy, GREG, LogitCalibration, InformationProjection and a Design; for δ also EmpiricalLikelihood "
-            "and Calibrated; and DBW for its ridge. To move anything else, pass a function and its `values`."
+            "and Calibrated; and DBW for its ridge. bw.compare sets any schemes side by side, and in Python a "
+            "function with its `values` moves anything else."
         )
     if caps:
         return CapAxis(study, deepcopy(scheme.settle(study, solver)))

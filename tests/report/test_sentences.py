@@ -98,8 +98,8 @@ def test_the_cost_of_several_effects(read):
 @pytest.mark.parametrize(
     ("bounds", "unit"),
     [
-        (bw.Bounds(0.62, 1.7), "times the rescaled base weight"),
-        (bw.Bounds(1.24, 3.4, "base"), "times the base weight"),
+        (bw.Bounds(0.6, 1.9), "times the rescaled base weight"),
+        (bw.Bounds(1.2, 3.8, "base"), "times the base weight"),
         (bw.Bounds(1.8, 10.5, "absolute"), "in the weights' own units"),
     ],
 )
