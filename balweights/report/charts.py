@@ -1,14 +1,15 @@
 """The numbers behind the charts, which the plots and the page both draw."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from balweights.data.rows import Block
+from balweights.inference import headline
 from balweights.studies.study import Study
 
 if TYPE_CHECKING:
@@ -80,9 +81,11 @@ def dearest_first(prices: pd.DataFrame) -> pd.DataFrame:
     return prices.iloc[:, np.lexsort(keys)]
 
 
-def outcome_title(study: Study, outcome: object) -> str:
+def outcome_title(study: Study, outcome: object, options: Mapping[str, Any]) -> str:
     name = outcome if isinstance(outcome, str) else getattr(outcome, "name", None) or "the outcome"
-    return f"{study.estimand} on {name}" if study.arms else f"Mean of {name}"
+    kind = {"effect": f"{study.estimand} on", "mean": "Mean of", "proportion": "Share of"}
+    title, where = f"{kind[headline.statistic(study, outcome)]} {name}", options.get("where")
+    return title if where is None else f"{title} where {where}" if isinstance(where, str) else f"{title} in a subgroup"
 
 
 def log_threshold(values: pd.Series) -> float | None:

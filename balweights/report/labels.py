@@ -34,6 +34,11 @@ METHODS: dict[type[Scheme], str] = {
 }
 
 
+def adjusts(step: Step) -> bool:
+    """Whether the step changes any weight. That of `bw.sample` does not."""
+    return step.study.kind != "sample"
+
+
 def rakes(step: Step) -> bool:
     """Whether the step is what a survey statistician calls raking: entropy balancing to a population."""
     return isinstance(step.scheme, Entropy) and step.study.kind == "population"
@@ -46,6 +51,8 @@ def method(step: Step) -> str:
 
 def scheme(step: Step) -> str:
     """The scheme as code."""
+    if not adjusts(step):
+        return "The sample as drawn"
     return step.scheme.label.replace("Entropy", "Raking", rakes(step))
 
 

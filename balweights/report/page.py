@@ -25,14 +25,14 @@ if TYPE_CHECKING:
     from balweights.verbs.fit import Fit
     from balweights.verbs.tradeoff import Curve
 
-WITHOUT_OUTCOME = ("variance", "level", "lonely")  # the options that a page with no estimate speaks of
+WITHOUT_OUTCOME = ("variance", "level", "lonely", "leverage")  # the options that a page with no estimate speaks of
 CHARTED = ("estimate", "lower", "upper", "aware_lower", "aware_upper")
 
 
 def write_fit(fit: "Fit", path: str | PathLike[str], outcome: Any, options: Mapping[str, Any]) -> Path:
     """Write the report on one fit."""
     headline.check_options(outcome, {name: value for name, value in options.items() if name not in WITHOUT_OUTCOME})
-    return _write(path, fit, [View.of(fit, outcome, options)], outcome, title="Weighting report", axis=None)
+    return _write(path, fit, [View.of(fit, outcome, options)], title="Weighting report", axis=None)
 
 
 def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None) -> Path:
@@ -53,6 +53,7 @@ def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None
     along = {
         **{name: getattr(axis, name) for name in ("name", "label", "title", "unit")},
         "values": list(views),
+        "estimate": "" if trace.outcome is None else charts.outcome_title(axis.study, trace.outcome, trace.options),
         "failed": failed,
         "opening": 0 if opening is None else list(views).index(opening),
         "log": charts.log_threshold(pd.Series(list(trace.found))),
@@ -62,7 +63,7 @@ def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None
         "dotted": not headline.bias_aware(trace.options)
         and bool((table.filter(regex="^bias_bound") > 0).any(axis=None)),
     }
-    return _write(path, fit, list(views.values()), trace.outcome, title="What balance costs", axis=along)
+    return _write(path, fit, list(views.values()), title="What balance costs", axis=along)
 
 
 def _steps(fit: "Fit", on_curve: bool) -> list[dict[str, Any]]:
@@ -134,7 +135,7 @@ def _floats(values: Iterable[float], digits: int = 7) -> list[float | None]:
     return [float(f"{value:.{digits}g}") if math.isfinite(value) else None for value in values]
 
 
-def _write(path: str | PathLike[str], fit: "Fit", views: list[View], outcome: Any, title: str, axis: Any) -> Path:
+def _write(path: str | PathLike[str], fit: "Fit", views: list[View], title: str, axis: Any) -> Path:
     data = _data(fit, views) | {"axis": axis}
     first = views[axis["opening"] if axis else 0]
     # What every point says alike is in the page once.
@@ -149,7 +150,6 @@ def _write(path: str | PathLike[str], fit: "Fit", views: list[View], outcome: An
         first=first,
         views=views,
         steps=_steps(fit, bool(axis)),
-        estimate=charts.outcome_title(fit.study, outcome),
         data=data,
         # With no "<" in it, no name can end the script element.
         json=json.dumps(data, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c"),

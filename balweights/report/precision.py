@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from balweights.inference.estimate import Estimate
+from balweights.inference.lineage import Lineage
 from balweights.inference.uncertainty import Request
 from balweights.report import labels
 from balweights.report.formatting import counted, joined, number
@@ -19,11 +20,13 @@ if TYPE_CHECKING:
 
 LARGE_BIAS = 0.5  # in standard errors; at this much a 95% interval covers 92% of the time
 BARELY = 0.005  # a widening that rounds to 0%
-REPLICATES = {
-    "jackknife": "the jackknife",
-    "bootstrap": "the bootstrap",
-    "brr": "balanced repeated replication",
-    "sdr": "successive difference replication",
+SOURCES = {
+    "linearized": "are linearised",
+    "leverage-corrected": "are linearised and corrected for the clusters' leverage",
+    "jackknife": "come from the jackknife",
+    "bootstrap": "come from the bootstrap",
+    "brr": "come from balanced repeated replication",
+    "sdr": "come from successive difference replication",
 }
 INTERVALS = {
     "bca": "Intervals are bias-corrected and accelerated bootstrap percentiles.",
@@ -95,27 +98,36 @@ def design(step: Step) -> str:
     known = [words + named(argument) for argument, words in parts.items() if argument in said]
     if sampling.replicate_weights is not None:
         known.append(f"{sampling.replicate_weights.shape[1]:,} replicate weights")
-    if not known:
-        return "No strata or clusters were declared, so the rows count as drawn independently."
-    return f"The sample's design has {joined(known)}."
+    independent = "No strata or clusters were declared, so the rows count as drawn independently."
+    sentence = f"The sample's design has {joined(known)}." if known else independent
+    referred = any(link.study.reference is not None for link in step.chain)
+    return sentence + " The reference's own sampling error counts too." * referred
 
 
 def variance(step: Step, estimate: Estimate | None, options: Mapping[str, Any]) -> str:
     """Where standard errors come from: those of the estimate, or those that an estimate would have."""
     method = _method(step, options) if estimate is None else estimate.method
-    source = "are linearised" if method == "linearized" else f"come from {REPLICATES.get(method, method)}"
-    freedom = "" if estimate is None else f", with {counted(estimate.df, 'degree')} of freedom"
-    allows = "allow for the weights having been estimated" + " in every step" * (len(step.chain) > 1)
-    sentences = [design(step), f"Standard errors {source}{freedom}, and {allows}."]
-    if estimate is not None and estimate._interval in INTERVALS:
-        sentences.append(INTERVALS[estimate._interval])
-    return " ".join(sentences)
+    source = SOURCES.get(method, f"come from {method} replicates")
+    sentences = [design(step), f"Standard errors {source}{'' if estimate is None else f', with {freedom(estimate)}'}."]
+    if adjusting := sum(map(labels.adjusts, step.chain)):
+        sentences.append(f"They allow for the weights having been estimated{' in every step' * (adjusting > 1)}.")
+    if estimate is not None:
+        sentences += [*estimate._uncertainty.notes, INTERVALS.get(estimate._interval, "")]
+    return " ".join(filter(None, sentences))
+
+
+def freedom(estimate: Estimate) -> str:
+    least, most = int(np.min(estimate.df)), int(np.max(estimate.df))
+    return f"{least:,} to " * (least < most) + f"{counted(most, 'degree')} of freedom"
 
 
 def _method(step: Step, options: Mapping[str, Any]) -> str:
     method = Request.of(step, options).variance  # type: ignore[arg-type]
-    method = getattr(method, "method", method)
-    return "jackknife" if method == "linearized" and any(link.sensitivities is None for link in step.chain) else method
+    if method != "linearized":
+        return getattr(method, "method", method)
+    if any(link.sensitivities is None for link in Lineage(step).feeds):
+        return "jackknife" if (declared := step.study.sampling.declared) is None else declared.method
+    return "leverage-corrected" if options.get("leverage") else method
 
 
 def margin_of_error(fit: "Fit", estimate: Estimate | None, level: float) -> str:
@@ -124,12 +136,14 @@ def margin_of_error(fit: "Fit", estimate: Estimate | None, level: float) -> str:
 
 def _margins(fit: "Fit", estimate: Estimate | None, level: float) -> Iterator[str]:
     confidence = f"At {100 * level:g}% confidence"
-    if estimate is not None and len(table := estimate.to_frame()) == 1:
+    if estimate is not None and len(table := estimate.to_frame()) == 1 and table.notna().all(axis=None):
         value, se, lower, upper = table.iloc[0]
         above, below = number(upper - value, 3), number(value - lower, 3)
         reach = f"±{above}" if above == below else f"−{below} and +{above}"
         yield f"{confidence}, the {estimate.name} has a margin of error of {reach}."
         yield f"Its standard error is {number(se, 3)}."
+        if np.isfinite(deff := np.ravel(estimate.deff)[0]):
+            yield f"It is from {counted(np.ravel(estimate.n)[0], 'row')}, with a design effect of {number(deff, 3)}."
     if not fit.study.arms:
         points = 100 * ndtri((1 + level) / 2) * math.sqrt(0.25 / kish(fit))
         yield (

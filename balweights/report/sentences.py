@@ -31,9 +31,13 @@ def in_one_step(subject: "Study | Step") -> str:
     variables = list(dict.fromkeys(each))
     on = joined(variables, 8) + f" ({counted(len(each), 'term')})" * (len(each) != len(variables))
     sentence = f"{_who(study)} on {on}." if variables else f"{_who(study)}, with no term held to a target."
+    if study.kind == "sample":
+        sentence = f"The {counted(study.n_live, 'row')} are taken as they were drawn."
     if study.previous is None and "base_weights" in study.arguments:
         base = study.arguments["base_weights"]
         sentence += f" The base weights are {'in ' + base if isinstance(base, str) else 'those given'}."
+    elif study.kind == "sample" and "fpc" in study.arguments:
+        sentence += " The base weights are one over the sampling rates."
     return sentence[0].upper() + sentence[1:]
 
 

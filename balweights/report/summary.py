@@ -12,7 +12,7 @@ from balweights.inference import headline
 from balweights.inference.crosstab import Crosstab
 from balweights.inference.estimate import Estimate
 from balweights.inference.replicates import Replicates
-from balweights.report import labels, units
+from balweights.report import labels, precision, units
 from balweights.report.checks import second_look
 from balweights.report.formatting import Block, Facts, Prose, Sheet, Table, counted, digits_for, fixed, joined, number
 from balweights.report.precision import LARGE_BIAS
@@ -79,10 +79,15 @@ def _fit(fit: "Fit") -> Sheet:
         ("CV of the weights", fixed(fit.cv)),
         ("Design effect", f"{fixed(fit.design_effect)}, of the weights alone (Kish)"),
         ("Weights", f"{number(groups['min_weight'].min())} to {number(fit.max_weight)}, mean {number(mean)}"),
-        ("Certificate", f"{'passed' if certificate.ok else 'FAILED'} ({certificate})"),
-        ("Solver", fit.solver),
     ]
-    blocks: list[Block] = [Prose([what(fit._step)]), _balance(fit), *_prices(fit), *_parts(fit), Facts(facts)]
+    blocks: list[Block] = [Prose([what(fit._step)])]
+    if labels.adjusts(fit._step):
+        facts += [
+            ("Certificate", f"{'passed' if certificate.ok else 'FAILED'} ({certificate})"),
+            ("Solver", fit.solver),
+        ]
+        blocks += [_balance(fit), *_prices(fit), *_parts(fit)]
+    blocks.append(Facts(facts))
     if doubts := second_look(fit):
         blocks.append(Prose(doubts, "Worth a second look"))
     return Sheet(", then ".join(_shortened(labels.scheme(step)) for step in fit._step.chain), blocks)
@@ -232,9 +237,8 @@ def _intervals(title: str, table: pd.DataFrame, level: float, note: str = "") ->
 
 def _estimate(estimate: Estimate) -> Sheet:
     table = estimate.to_frame()
-    least, most = int(np.min(estimate.df)), int(np.max(estimate.df))
-    degrees = f"{least:,} to " * (least < most) + counted(most, "degree")
-    note = " ".join([f"Standard error: {estimate.method}, with {degrees} of freedom.", *estimate._uncertainty.notes])
+    source = f"Standard error: {estimate.method}, with {precision.freedom(estimate)}."
+    note = " ".join([source, *estimate._uncertainty.notes])
     if estimate._index is None and np.isfinite(estimate.deff):
         note += f" From {counted(estimate.n, 'row')}, with a design effect of {number(estimate.deff, 3)}."
     if (bias := estimate.bias_bound) is not None and bias > 1e-6 * table["se"].max():

@@ -51,7 +51,7 @@ class View:
             with recorded() as warned:
                 estimate = fit._headline(outcome, **options)
                 row |= headline.columns(estimate)
-            figures |= _of_estimate(estimate, row, charts.outcome_title(fit.study, outcome))
+            figures |= _of_estimate(estimate, row, charts.outcome_title(fit.study, outcome, options))
             look += [*precision.large_bias(estimate), *dict.fromkeys(warned)]
         if count := sum(len(warnings(link)) for link in step.chain):
             look.append(f"The weighting gave {counted(count, 'warning')}: see how the weights were made, below.")
@@ -80,6 +80,9 @@ def warnings(step: Step) -> list[str]:
 def of_step(fit: "Fit") -> dict[str, str]:
     """The sentences on the step that ends in this fit."""
     step, rows = fit._step, int(fit.groups["rows"].sum())
+    if not labels.adjusts(step):
+        result = f"They have an effective sample size of {number(fit.ess)}."
+        return {"method": sentences.in_one_step(step), "result": result, "scheme": "", "certificate": ""}
     result = (
         f"After it the {counted(rows, 'weighted row')} have an effective sample size of {number(fit.ess)}"
         f"{', added up over the groups' * (len(fit.groups) > 1)}, and the largest imbalance is "
@@ -120,7 +123,8 @@ def _of_weights(fit: "Fit") -> Iterator[tuple[str, Figure]]:
     effect = f"design effect of the weights alone: {fit.design_effect:,.2f}"
     yield "cv", Figure("CV of the weights", number(round(fit.cv, 7)), effect)
     where = ", in the last step" * (study.previous is not None)
-    yield "max_imbalance", Figure("Largest imbalance", _imbalance(fit), units.imbalance(fit._step) + where)
+    if labels.adjusts(fit._step):
+        yield "max_imbalance", Figure("Largest imbalance", _imbalance(fit), units.imbalance(fit._step) + where)
     times = number(top["max_weight"] * top["rows"] / top["total"], 3)
     whose = ("its arm's" if study.arms else "its group's") if several else "the"
     yield "max_weight", Figure("Largest weight", number(fit.max_weight), f"{times} times {whose} mean")

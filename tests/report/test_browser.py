@@ -168,6 +168,7 @@ def test_unusual_results_draw_cleanly(visit, study, edge):
     design = bw.Design(bw.objectives.ChiSquare(), bw.Balance(), bw.Bounds(0, 3))
     for result, expected in [
         (edge, "∞"),
+        (bw.sample(data, base_weights="d"), "as they were drawn"),
         (bw.weigh(study, bw.Logistic()), "no constraints to price"),
         (bw.weigh(study, bw.SBW(np.inf)), "An imbalance above"),
         (bw.weigh(study, bw.GREG()), "negative"),

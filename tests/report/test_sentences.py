@@ -288,3 +288,24 @@ def test_a_curve_says_what_it_moves(read):
     design = bw.Design(ChiSquare(), bw.Balance(scale="raw"), bw.Balance("b", name="more"))
     text = " ".join(repr(bw.tradeoff(STUDY, design, deltas=[0])).split())
     assert "in raw units. It moves for x, z and f alone" in text
+
+
+def test_a_sample_as_drawn_with_replicates_on_file(read):
+    made = MEANS["nonresponse"]().replicates("jackknife").weights[DATA["r"] == 1]
+    data = DATA.assign(w=MEANS["nonresponse"]().weights, big=DATA["x"] > 0)[DATA["r"] == 1].join(made)
+    fit = bw.sample(data, base_weights="w", replicate_weights=bw.ReplicateWeights(list(made), "jackknife"))
+    page, estimate = read(fit, outcome="y", where="big"), fit.mean("y", where="big")
+    assert found("The # rows are taken as they were drawn", page) == [len(data)]
+    assert found("design has # replicate weights. Standard errors come from the jackknife", page) == [made.shape[1]]
+    assert found("Mean of y where big #", page) == approx(
+        [np.average(data["y"], weights=data["w"] * data["big"])], 1e-3
+    )
+    assert found("It is from # rows, with a design effect of #.", page) == approx(
+        [data["big"].sum(), estimate.deff], 5e-3
+    )
+    assert "come from the jackknife" in read(fit) and "having been estimated" not in page
+    assert found("Share of f: b #", read(fit, outcome="f")) == approx(
+        [np.average(data["f"] == "b", weights=data["w"])], 1e-3
+    )
+    assert "Certificate" not in repr(fit)
+    assert "Step 1 of 2: sample" in read(bw.weigh(bw.population(data, margins=MARGINS, base_weights=fit), bw.Raking()))

@@ -126,7 +126,8 @@ class CurvePlots:
         return self.curve.table
 
     def _outcome(self) -> str:
-        return style.short(charts.outcome_title(self.curve.study, self.curve._trace.outcome), 60)
+        trace = self.curve._trace
+        return style.short(charts.outcome_title(self.curve.study, trace.outcome, trace.options), 60)
 
     def _along(self, ax: Axes | None, title: str, ylabel: str) -> tuple[Axes, pd.Series]:
         """Axes along what the curve moves, marked where there are no weights, and the values."""
