@@ -6,6 +6,7 @@ import json
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from importlib import resources
 from os import PathLike
 from pathlib import Path
@@ -41,8 +42,8 @@ def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None
     with warnings.catch_warnings(action="ignore", category=WeightingWarning):  # Each point shows its own.
         for value in trace.feasible:
             fit = trace.reviewed(value)
-            views[value] = View.of(fit, trace.outcome, trace.options, f"{axis.name}={recipe.literal(value)}")
-            views[value].text["value"] = overview.value(value)
+            shown = View.of(fit, trace.outcome, trace.options, f"{axis.name}={recipe.literal(value)}")
+            views[value] = replace(shown, value=value, text=shown.text | {"value": overview.value(value)})
     if not views:
         raise InputError(
             "There are no weights at any point of this curve, so there is nothing to report. Leave out the "
@@ -52,7 +53,6 @@ def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None
     failed = sorted(trace.found.keys() - views.keys())
     along = {
         **{name: getattr(axis, name) for name in ("name", "label", "title", "unit")},
-        "values": list(views),
         "estimate": "" if trace.outcome is None else charts.outcome_title(axis.study, trace.outcome, trace.options),
         "failed": failed,
         "opening": 0 if opening is None else list(views).index(opening),
@@ -99,6 +99,7 @@ def _data(fit: "Fit", views: Sequence[View]) -> dict[str, Any]:
             | {
                 "terms": terms.index(own),
                 "after": _floats(each.balance["after"]),
+                "value": each.value,
                 "text": each.text,
                 "lists": each.lists,
                 "cv": each.row["cv"],
@@ -138,10 +139,6 @@ def _floats(values: Iterable[float], digits: int = 7) -> list[float | None]:
 def _write(path: str | PathLike[str], fit: "Fit", views: list[View], title: str, axis: Any) -> Path:
     data = _data(fit, views) | {"axis": axis}
     first = views[axis["opening"] if axis else 0]
-    # What every point says alike is in the page once.
-    shared = {name for name, text in first.text.items() if all(each.text[name] == text for each in views)}
-    for point in data["points"]:
-        point["text"] = {name: text for name, text in point["text"].items() if name not in shared}
     script = "\n".join(map(_asset, ("svg.js", "charts.js", "page.js")))
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     html = environment.from_string(_asset("page.html")).render(

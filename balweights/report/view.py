@@ -42,6 +42,7 @@ class View:
     unit: str  # of imbalance
     prices: pd.Series
     histogram: charts.Histogram
+    value: float | None = None  # on a curve
 
     @classmethod
     def of(cls, fit: "Fit", outcome: Any, options: Mapping[str, Any], on_curve: str | None = None) -> "View":

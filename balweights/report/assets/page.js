@@ -4,16 +4,14 @@ const data = JSON.parse(document.getElementById("data").textContent);
 const slider = document.getElementById("slider");
 const all = (selector) => [...document.querySelectorAll(selector)];
 const chosen = () => data.points[slider ? slider.valueAsNumber : 0];
-const text = (name) => document.querySelector(`[data-text=${name}]`).textContent;
-data.axis?.values.forEach((value, j) => (data.points[j].value = value));
 for (const point of data.points) point.terms = data.terms[point.terms];
 
 function show() {
   const point = chosen();
-  for (const node of all("[data-text]")) node.textContent = point.text[node.dataset.text] ?? node.textContent;
+  for (const node of all("[data-text]")) node.textContent = point.text[node.dataset.text];
   for (const list of all("[data-list]")) list.replaceChildren(...point.lists[list.dataset.list].map((sentence) => element("li", sentence)));
   all("#points tbody tr").forEach((row, j) => row.setAttribute("aria-current", data.points[j] === point));
-  slider?.setAttribute("aria-valuetext", `${text("value")}, effective sample size ${text("ess")}`);
+  slider?.setAttribute("aria-valuetext", `${point.text.value}, effective sample size ${point.text.ess}`);
   const charts = { curve: curveChart, estimate: estimateChart, balance: balanceChart, prices: pricesChart, weights: weightsChart };
   for (const figure of all("figure")) charts[figure.id](data, point);
   showTerms();
