@@ -65,7 +65,7 @@ class AdjustedMeans(Statistic):
             own &= ~padded(study, y.absent)
             if modelled:
                 fitted = own & (step.weights != 0) if estimator == "wls" else own
-                family.check(y.name, y.values[fitted])
+                family.check(y.name, y.values[fitted], (step.weights if estimator == "wls" else study.base)[fitted])
                 x = Regressors.of(study.expand(formula).parts, fitted, self.target & self.domains.inside)
             self.arms.append((own, x))
 

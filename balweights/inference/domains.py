@@ -46,12 +46,19 @@ class Domains:
     def inside(self) -> np.ndarray:
         return self.codes < self.count
 
+    @cached_property
+    def everyone(self) -> bool:
+        """Whether all units are in the one domain."""
+        return self.count == 1 and bool(self.inside.all())
+
     def sums(self, values: np.ndarray) -> np.ndarray:
         """In each domain."""
         return np.bincount(self.codes, values, self.count + 1)[:-1]
 
     def cell_sums(self, values: np.ndarray) -> np.ndarray:
         """Domains × arms."""
+        if self.everyone and self.arms == 1:
+            return np.full((1, 1), values.sum())
         return np.bincount(self.cells, values, self.count * self.arms + 1)[:-1].reshape(self.count, self.arms)
 
     def named(self, which: np.ndarray) -> str:

@@ -42,7 +42,10 @@ class Family:
         kind = type(self.inner).__name__
         return kind in ("NoneType", "Gaussian") or (y.min() >= 0 and (kind != "Binomial" or y.max() <= 1))
 
-    def check(self, name: str, y: np.ndarray) -> None:
+    def check(self, name: str, y: np.ndarray, weights: np.ndarray) -> None:
+        """For the full sample. A file's replicate weights may be negative in a few rows."""
+        if self.inner is not None and weights.min() < 0:
+            raise InputError("A generalised linear model cannot take negative weights. Use SBW, or a linear model.")
         if not self.holds(y):
             raise InputError(
                 f"Column {name!r} runs from {y.min():g} to {y.max():g}, which a {type(self.inner).__name__} model "
@@ -63,8 +66,6 @@ class Family:
             inverse = pseudo_inverse(x.gram(weights))
             theta = inverse @ x.sums(weights * y)
             return Fitted(self, x, y, weights, theta + inverse @ x.sums(weights * (y - x.dot(theta))))
-        if weights.min() < 0:
-            raise InputError("A generalised linear model cannot take negative weights. Use SBW, or a linear model.")
         used = np.flatnonzero(weights)
         with np.errstate(all="ignore"):
             return Fitted(self, x, y, weights, *self._scored(x.take(used), y[used], weights[used] / weights.sum()))

@@ -14,7 +14,6 @@ from balweights.inference.estimate import Estimate, Uncertainty
 from balweights.inference.glm import Family
 from balweights.inference.lineage import Lineage
 from balweights.inference.outcomes import Outcome, crossed
-from balweights.inference.sandwich import degrees_of_freedom
 from balweights.inference.statistics import Ratios, Statistic
 from balweights.inference.uncertainty import Request
 from balweights.schemes.step import Step
@@ -62,7 +61,7 @@ def _review_cells(step: Step, domains: Domains) -> None:
         warn("An arm or a domain has a single weighted row, so its variance is unknown and is in no standard error.")
     elif domains.arms > 1 and step.study.sampling.clusters is not None:
         rows, count = Lineage(step).sampled_rows()[units], domains.count * domains.arms
-        if not degrees_of_freedom(step.study.sampling, rows, domains.cells[units], count).all():
+        if not step.study.sampling.degrees_of_freedom(rows, domains.cells[units], count).all():
             warn("An arm lies in a single cluster, so its variance is unknown and is in no standard error.")
 
 

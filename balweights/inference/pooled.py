@@ -58,6 +58,6 @@ def covariance(study: Study, tables: list[pd.DataFrame], outputs: int, lonely: s
     products = drawn[list(range(outputs, outputs + outputs**2))].to_numpy(float)
     factor = spread.factor[last] * (design.copies[last] > 1)
     matrix += (factor @ products).reshape(outputs, outputs) - sums * factor / design.copies[last] @ sums.T
-    df = sandwich.degrees_of_freedom(sampling, rows, np.zeros(len(rows), dtype=np.intp), 1, counted[rows])[0]
+    df = sampling.degrees_of_freedom(rows, np.zeros(len(rows), dtype=np.intp), 1, counted[rows])[0]
     np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
     return Covariance.of_matrix(matrix), int(df)

@@ -33,7 +33,7 @@ def regress(request: Request, given: Any, formula: Any, by: Any, family: Family,
     for domain in range(domains.count):
         inside = domains.codes == domain
         fitted = inside & (step.weights != 0)
-        family.check(y.name, y.values[fitted])
+        family.check(y.name, y.values[fitted], step.weights[fitted])
         model = Regression(Regressors.of(parts, fitted), y.values, family)
         if working is not None:
             known = [part for part in (*parts, *helpers) if part.variable not in lacking]

@@ -16,7 +16,7 @@ from balweights.errors import Error, InfeasibleError, InputError, choose, warn
 from balweights.inference import plans
 from balweights.inference.lineage import Lineage
 from balweights.inference.plans import Plan
-from balweights.inference.sandwich import refuse_lonely, whole_degrees_of_freedom
+from balweights.inference.sandwich import refuse_lonely
 from balweights.schemes.step import Step
 from balweights.stored import Record, Stored
 from balweights.studies.clusters import Clusters
@@ -171,7 +171,7 @@ def _plan(
             # A reference's rows add to the replicates, but not to what is known of the data's own variance.
             designed = [each for each in samples if each not in filed]
             known = [each for each in designed if each is samples[0] or each.clusters is not None]
-            made.append(replace(own, df=min(own.df, *map(whole_degrees_of_freedom, known))))
+            made.append(replace(own, df=min(own.df, *(each.df for each in known))))
         sizes.append(len(design.of_row))
     plan = plans.in_turn(made, sizes)
     order = sorted(range(len(samples)), key=lambda number: samples[number] not in filed)

@@ -90,7 +90,8 @@ class Ratios(Statistic):
 
         def of(output: int) -> tuple[np.ndarray, Any]:
             top, domain, effect = map(int, np.unravel_index(output, self.shape))
-            rows, by_weight = np.flatnonzero(domains.codes == domain), np.zeros(len(weights))
+            rows = slice(None) if domains.everyone else np.flatnonzero(domains.codes == domain)
+            by_weight = np.zeros(len(weights))
             arm, residual = domains.cells[rows] - domain * domains.arms, self.tops[top][rows]
             if self.bottom is not None:
                 residual = residual - np.nan_to_num(ratios[top, domain])[arm] * self.bottom[rows]

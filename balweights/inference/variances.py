@@ -26,7 +26,7 @@ class _Deviations:
     def __init__(self, sampling: Sampling, on_file: bool) -> None:
         self.sampling = sampling
         self.plan = plans.on_file(sampling, sampling.declared) if on_file and sampling.declared else None
-        self.df = sandwich.whole_degrees_of_freedom(sampling) if self.plan is None else self.plan.df
+        self.df = sampling.df if self.plan is None else self.plan.df
         self.sandwich = sandwich.Sandwich(sampling.units)
 
     def __call__(self, scores: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ def _own_df(lineage: Lineage, domains: Domains, whole: int, by_rank: bool) -> np
     sampling, units = lineage.samples[0], np.flatnonzero(domains.inside & (lineage.step.weights != 0))
     rows, codes = lineage.sampled_rows()[units], domains.codes[units]
     if not by_rank or sampling.replicate_weights is None:
-        return np.minimum(sandwich.degrees_of_freedom(sampling, rows, codes, domains.count), whole)
+        return np.minimum(sampling.degrees_of_freedom(rows, codes, domains.count), whole)
     members = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
     ranks = np.array([rank(sampling.replicate_weights.to_numpy()[own]) for own in members])
     return np.where(ranks > 1, whole if sampling.declared and sampling.declared.df else np.minimum(ranks - 1, whole), 0)

@@ -139,6 +139,8 @@ def _as_it_stands(problem: Problem, solver: Solver, start: Point | None, route: 
 
 def check_conic(study: Study, rows: int, what: str) -> None:
     study.require_memory(what)
+    if study.base.min() < 0:
+        raise InputError(f"{what} cannot take negative `replicate_weights`. Use a design that Newton's method takes.")
     limits.CONIC_ROWS.check(
         rows, "A conic solver would get {} rows", 'Use solver="auto" with a design that Newton\'s method takes'
     )

@@ -58,7 +58,20 @@ class Sampling:
         sampling = replace(self, **fields)
         if sampling.fpc is not None or len(_columns(sampling.clusters)) > 1:
             _ = sampling.stages  # Wrong counts and stages are refused now, not at the first estimate.
+        if "fpc" in fields:
+            sampling._review_census()
         return sampling
+
+    def _review_census(self) -> None:
+        """Rows with no weight count as drawn, so a whole frame with 0 for the rows not drawn passes for a census."""
+        first, weights = self.stages[0], self.weights[self.drawn]
+        empty = np.bincount(first.stratum, np.bincount(first.of_row, weights) == 0) > 0
+        expanded = np.bincount(first.stratum[first.of_row], weights > 1) > 0
+        if len(full := np.flatnonzero((first.fraction == 1) & empty & expanded)):
+            warn(
+                f"With its rows that have a base weight of 0, {first.labels[full[0]]} is sampled in full by `fpc`, and "
+                "adds no variance. If those rows were never drawn, leave them out of the data."
+            )
 
     def _check_present(self, given: pd.Series | pd.DataFrame, argument: str) -> None:
         for _, part in pd.DataFrame(given).items():
@@ -110,6 +123,33 @@ class Sampling:
         """The clusters of the rows that were `drawn`."""
         return Clusters.of(self.stages)
 
+    def degrees_of_freedom(
+        self, rows: np.ndarray, domains: np.ndarray, count: int, copies: np.ndarray | None = None
+    ) -> np.ndarray:
+        """For each domain, the clusters that hold its `rows` less their strata: at least 1, but 0 for one cluster.
+
+        A domain whose clusters were all certain has those of the next stage. Pooled rows have `copies`.
+        """
+        design, found, undecided = self.units, np.ones(count, dtype=int), np.ones(count, dtype=bool)
+        for of_row in (design.of_row, *design.later):
+            held = self.spread(of_row)[rows]
+            domain, cluster = _distinct(domains, held, len(design.stratum))
+            clusters = np.bincount(domain, minlength=count)
+            if copies is not None:
+                clusters += np.bincount(domains, (copies - 1) * (design.copies[held] > 1), count).astype(int)
+            domain, stratum = _distinct(domain, design.stratum[cluster], len(design.labels))
+            free = np.maximum(clusters - np.bincount(domain, minlength=count), clusters > 1)
+            sampled = undecided & (np.bincount(domain, design.share[stratum], count) > 0)
+            found = np.where(sampled, free, np.where(undecided, np.maximum(free, 1), found))
+            undecided &= ~sampled
+        return found
+
+    @cached_property
+    def df(self) -> int:
+        """The whole sample's degrees of freedom."""
+        live = np.flatnonzero(self.weights)
+        return max(int(self.degrees_of_freedom(live, np.zeros(len(live), dtype=np.intp), 1)[0]), 1)
+
     @property
     def rates(self) -> np.ndarray:
         """Each row's chance of being drawn, at the stages that have an `fpc`."""
@@ -123,6 +163,13 @@ class Sampling:
         out = np.zeros(len(self.weights), dtype=values.dtype)
         out[self.drawn] = values
         return out
+
+
+def _distinct(outer: np.ndarray, inner: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The different pairs of codes. The inner ones are below `width`."""
+    pairs = outer * width + inner
+    few = pairs.max(initial=0) < 10 * len(pairs)
+    return np.divmod(np.flatnonzero(np.bincount(pairs)) if few else np.unique(pairs), width)
 
 
 def _columns(table: pd.DataFrame | None) -> list[pd.Series]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy import optimize, special
 
 import balweights as bw
 from tests.oracle.data import MARGINS, people
@@ -92,6 +93,22 @@ def test_rows_with_no_weight_count_as_drawn_unless_they_lack_a_cluster():
     for variance in ("linearized", "jackknife"):
         found = bw.sample(rows, base_weights="d", clusters="id").total("one", variance=variance)
         assert found.se == approx(np.sqrt(8) * rows["d"][:8].std())
+
+
+def test_a_whole_frame_does_not_pass_for_a_census():
+    with pytest.warns(bw.WeightingWarning, match="sampled in full"):
+        bw.sample(ROWS, base_weights=3.0 * (ROWS.index % 3 == 0), fpc=len(ROWS))
+
+
+def test_negative_replicate_weights_are_used_or_refused():
+    fit, x = on_file("neg", "sdr"), np.column_stack([np.ones(len(ROWS)), ROWS["x"]])
+    roots = [
+        optimize.root(lambda beta, w=w: w * (ROWS["yes"] - special.expit(x @ beta)) @ x, [0, 0], tol=1e-12).x
+        for _, w in ROWS.filter(regex="neg").items()
+    ]
+    assert fit.regress("yes", "x", family="binomial").se.to_numpy() == approx(2 * np.std(roots, axis=0))
+    with pytest.raises(bw.InputError, match="negative `replicate_weights`"):
+        raked(fit, bw.Design(bw.objectives.L1(), bw.Balance())).mean("y")
 
 
 def test_unequal_rates_with_no_base_weights_warn():
