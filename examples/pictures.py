@@ -28,10 +28,11 @@ def save(figure: Figure, name: str) -> None:
 
 def draw_curve(curve: bw.Curve) -> None:
     schemes = [bw.Entropy(), bw.CBPS(), bw.Logistic(), bw.Logistic(trim=0.95), bw.NAWT()]
-    figure = Figure((11, 4), layout="constrained")
+    figure = Figure((14, 4), layout="constrained")
     figure.get_layout_engine().set(wspace=0.06)  # type: ignore[union-attr, call-arg]
-    left, right = figure.subplots(1, 2)
+    left, middle, right = figure.subplots(1, 3)
     curve.plot(left, compare=bw.compare(curve.study, schemes))
+    curve.plot.error(middle)
     curve.plot.duals(right)
     save(figure, "curve.png")
 
@@ -54,7 +55,7 @@ def photograph_explorer(curve: bw.Curve) -> None:
         browser = playwright.chromium.launch(executable_path=chromium)
         page = browser.new_page(viewport={"width": 1280, "height": 800}, device_scale_factor=1.5)
         page.goto(curve.report(Path(folder) / "curve.html").as_uri() + "#delta=0.03")
-        height = page.evaluate("document.querySelector('.recipe').offsetTop")
+        height = page.evaluate("document.querySelector('.methods').offsetTop")
         page.set_viewport_size({"width": 1280, "height": height})
         page.screenshot(path=IMAGES / "explorer.png")
     shrink(IMAGES / "explorer.png")
