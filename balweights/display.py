@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from importlib import import_module
-from typing import Any, TypeVar
+from pkgutil import resolve_name
+from typing import Any, ClassVar, TypeVar
 
 Item = TypeVar("Item")
 _BAR: ContextVar[Any] = ContextVar("bar", default=None)
@@ -15,14 +15,16 @@ _BAR: ContextVar[Any] = ContextVar("bar", default=None)
 class Displayed:
     """A result that prints well in a terminal, in a notebook and through rich."""
 
-    def __repr__(self) -> str:
-        return import_module("balweights.report.summary").text(self)
-
-    def _repr_html_(self) -> str:
-        return import_module("balweights.report.summary").html(self)
+    _layout: ClassVar[str]  # the function that lays it out, as `module:function` in `balweights.report.summary`
 
     def __rich__(self) -> Any:
-        return import_module("balweights.report.summary").renderable(self)
+        return resolve_name(f"balweights.report.summary.{self._layout}")(self)
+
+    def __repr__(self) -> str:
+        return self.__rich__().text()
+
+    def _repr_html_(self) -> str:
+        return self.__rich__().html()
 
 
 def progress(items: Iterable[Item], total: int | None, label: str) -> Iterator[Item]:

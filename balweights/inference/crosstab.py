@@ -31,6 +31,8 @@ class Crosstab(Displayed, Stored):
         p_value: Its upper tail.
     """
 
+    _layout = "inferences:of_crosstab"
+
     shares: Estimate
     n: pd.DataFrame
     statistic: float

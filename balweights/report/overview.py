@@ -49,4 +49,4 @@ def sentences(table: pd.DataFrame, failed: Sequence[float], noun: str) -> Iterat
     if "worst_rmse" in table and table["worst_rmse"].notna().all() and table["bias_bound"].any():
         best = table["worst_rmse"].idxmin()
         least = number(table["worst_rmse"].min())
-        yield f"Its worst RMSE, which counts bias too, is least with {noun} at {value(best)}: {least}."
+        yield f"Its worst RMSE, which counts bias too, is least ({least}) with {noun} at {value(best)}."

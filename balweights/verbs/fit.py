@@ -63,6 +63,8 @@ def weigh(
 class Fit(Estimators, Displayed, Stored):
     """Certified weights, with what they achieve, what they cost, and the estimates that they give."""
 
+    _layout = "weights:of_fit"
+
     def __init__(self, step: Step) -> None:
         self._step = step
 

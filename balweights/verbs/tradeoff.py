@@ -112,6 +112,8 @@ def _axis(study: Study, scheme: Scheme, terms: Any, caps: bool, solver: Solver) 
 class Curve(Displayed, Stored):
     """Fits along δ, along the cap on the weights, or along a dial."""
 
+    _layout = "curves:of_curve"
+
     _trace: Trace
     _duals: pd.DataFrame | None = None
 

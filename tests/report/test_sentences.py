@@ -278,7 +278,7 @@ def test_the_sentences_on_a_curve(read, noun):
     assert found("lies between # and #, a", page) == approx([min(estimates), max(estimates)], rel=1e-3)
     assert found("a span of # standard errors", page) == approx([np.ptp(estimates) / np.median(errors)], abs=0.051)
     worst = np.hypot(errors, [fit.effect("y").bias_bound for fit in fits])
-    assert found(f"is least with {noun} at #: #.", page) == approx([values[worst.argmin()], worst.min()], rel=1e-3)
+    assert found(f"is least (#) with {noun} at #.", page) == approx([worst.min(), values[worst.argmin()]], rel=1e-3)
     assert f"← {left} {right} →" in page
 
 

@@ -1,0 +1,86 @@
+"""How curves and comparisons print."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from balweights.inference import headline
+from balweights.report.formatting import Block, Prose, Sheet, Table, counted, fixed, number
+from balweights.report.precision import LARGE_BIAS
+from balweights.report.sentences import what
+from balweights.report.summary.inferences import MOST_ROWS, intervals
+
+if TYPE_CHECKING:
+    from balweights.verbs.tradeoff import Curve
+
+
+def of_curve(curve: "Curve") -> Sheet:
+    table, axis = curve.table, curve._axis
+    table = table if table["slope"].notna().any() else table.drop(columns="slope")
+    note = "The slope is the objective's derivative." * ("slope" in table)
+    if len(table) > MOST_ROWS:
+        note += f" These are {MOST_ROWS} of {len(table):,} points; `table` has them all."
+        table = table.iloc[np.linspace(0, len(table) - 1, MOST_ROWS).round().astype(int)]
+    names = pd.Index([number(value, 6) for value in table[axis.name]], name=axis.label)
+    table = table.set_axis(names)
+    title, outcome = f"{type(axis.scheme).__name__} along {axis.noun}", curve._trace.outcome
+    blocks: list[Block] = [Prose([what(curve.study), axis.description]), figures("Tradeoff", table, note.strip())]
+    blocks += estimates(
+        table, f"Estimate for {outcome}" if isinstance(outcome, str) else "Estimate", curve._trace.options
+    )
+    if not table["feasible"].all():
+        blocks.append(Prose([f"The smallest {axis.label} with weights is {number(curve.min_delta, 6)}."]))
+    return Sheet(title, blocks)
+
+
+def figures(title: str, table: pd.DataFrame, note: str = "") -> Table:
+    """The cost and the balance in each row of a curve's table or a comparison's."""
+    columns = {
+        "ess": ("ESS", lambda x: f"{x:,.1f}"),
+        "cv": ("CV", lambda x: fixed(x, 4)),
+        "slope": ("slope", number),
+        "max_imbalance": ("largest\nimbalance", lambda x: fixed(x, 4)),
+        "max_weight": ("largest\nweight", fixed),
+    }
+    shown = [(name, *rest) for name, rest in columns.items() if name in table]
+    rows = [
+        [str(label), "no weights", *[""] * (len(shown) - 1)]
+        if pd.isna(row["ess"])
+        else [str(label), *(show(row[name]) for name, _, show in shown)]
+        for label, row in table.iterrows()
+    ]
+    return Table(title, [str(table.index.name), *(header for _, header, _ in shown)], rows, note)
+
+
+def estimates(table: pd.DataFrame, title: str, options: Mapping[str, Any] | None = None) -> Iterator[Table]:
+    """The estimates in a curve's table or a comparison's, a table for each contrast. `options` are the estimator's."""
+    asked = options or {}
+    for suffix in headline.contrasts(table).values():
+        names = [*headline.INTERVAL, "bias_bound", "worst_rmse"]
+        found = table.reindex(columns=[name + suffix for name in names]).set_axis(names, axis=1).dropna(how="all")
+        if found.empty:
+            continue
+        shown = intervals(f"{title} {suffix}".strip(), found[list(headline.INTERVAL)], asked.get("level", 0.95))
+        if (found["bias_bound"] > 0).any():
+            bounds = found[["bias_bound", "worst_rmse"]].map(number).to_numpy().tolist()
+            shown = Table(
+                shown.title,
+                [*(header.replace(" ", "\n") for header in shown.headers), "bias\nbound", "worst\nRMSE"],
+                [[*row, *more] for row, more in zip(shown.rows, bounds, strict=True)],
+                _bias_note(found, headline.bias_aware(asked)),
+            )
+        yield shown
+
+
+def _bias_note(table: pd.DataFrame, aware: bool) -> str:
+    note = "The bias bound is the most bias that the imbalance allowed can cause, for an outcome linear in the terms."
+    if aware:
+        return f"{note} The intervals allow for it."
+    if large := int((table["bias_bound"] > LARGE_BIAS * table["se"]).sum()):
+        note += (
+            f" In {counted(large, 'row')} it is large beside the standard error, so the interval may cover far less "
+            'often than it says. interval="bias-aware" allows for it.'
+        )
+    return note

@@ -1,0 +1,116 @@
+"""How studies and fits print."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from balweights.report import labels, units
+from balweights.report.checks import second_look
+from balweights.report.formatting import Block, Facts, Prose, Sheet, Table, counted, fixed, joined, number
+from balweights.report.sentences import what
+from balweights.report.units import UNITS
+from balweights.studies.study import Study
+
+if TYPE_CHECKING:
+    from balweights.verbs.fit import Fit
+
+MOST_TERMS = 30
+MOST_PRICES = 15
+
+
+def of_study(study: Study) -> Sheet:
+    design: dict[str, object] = {}
+    link: Study | None = study
+    while link is not None:  # The design is inherited along a chain.
+        design |= link.arguments
+        link = None if link.previous is None else link.previous.study
+    facts = [("Terms", joined(study.layout.names[1:], MOST_TERMS)), ("Unit of δ", UNITS[study.scale].long)]
+    for name in ("strata", "clusters", "fpc", "replicate_weights"):
+        if name in design:
+            given = design[name] if isinstance(design[name], str) else "given"
+            facts.append((name.replace("_", " ").capitalize(), str(given)))
+    return Sheet(f"{study.kind.capitalize()} study", [Prose([what(study)]), Facts(facts)])
+
+
+def of_fit(fit: "Fit") -> Sheet:
+    certificate, groups = fit.certificate, fit.groups
+    rows, mean = int(groups["rows"].sum()), groups["total"].sum() / groups["rows"].sum()
+    facts = [
+        ("Effective sample size", f"{number(fit.ess)} of {counted(rows, 'row')} ({fit.ess / rows:.1%})"),
+        ("CV of the weights", fixed(fit.cv)),
+        ("Design effect", f"{fixed(fit.design_effect)}, of the weights alone (Kish)"),
+        ("Weights", f"{number(groups['min_weight'].min())} to {number(fit.max_weight)}, mean {number(mean)}"),
+    ]
+    blocks: list[Block] = [Prose([what(fit._step)])]
+    if labels.adjusts(fit._step):
+        facts += [
+            ("Certificate", f"{'passed' if certificate.ok else 'FAILED'} ({certificate})"),
+            ("Solver", fit.solver),
+        ]
+        blocks += [_balance(fit), *_prices(fit), *_parts(fit)]
+    blocks.append(Facts(facts))
+    if doubts := second_look(fit):
+        blocks.append(Prose(doubts, "Worth a second look"))
+    return Sheet(", then ".join(_shortened(labels.scheme(step)) for step in fit._step.chain), blocks)
+
+
+def _shortened(label: str) -> str:
+    return label if len(label) <= 150 else label[:145].rpartition(", ")[0] + ", ...)"
+
+
+def _balance(fit: "Fit") -> Table:
+    table, note = fit.balance, f"Imbalance is in {UNITS[fit.study.scale].long}."
+    if own := {part.scale for part in getattr(fit.scheme, "balances", ())} - {None, fit.study.scale}:
+        note = (
+            f"{note[:-1]} or, where a part has its own `scale`, in {joined(UNITS[kind].long for kind in sorted(own))}."
+        )
+    if len(fit.study.roles) > 1 and len(table):
+        note += f" {table.index[0]} stands for {labels.terms(fit.study, table)[0]}."
+    if len(table) > MOST_TERMS:
+        note += f" These are the {MOST_TERMS} least balanced of {len(table):,} terms; `balance` has them all."
+        worst = np.lexsort((-table["imbalance_before"].abs(), -table["imbalance"].abs().round(4)))
+        table = table.iloc[worst[:MOST_TERMS]]
+    rows = []
+    for term, row in table.iterrows():
+        means = row[["target", "before", "after"]].astype(float)
+        means[means.abs() < 1e-7 * row["scale"]] = 0  # what the solver's tolerance leaves of 0
+        rows.append([str(term), *map(number, means), fixed(row["imbalance_before"]), fixed(row["imbalance"])])
+    headers = ["term", "target", "mean\nbefore", "mean\nafter", "imbalance\nbefore", "imbalance\nafter"]
+    return Table("Balance" + " in the last step" * (fit.study.previous is not None), headers, rows, note)
+
+
+def _prices(fit: "Fit") -> Iterator[Table]:
+    prices = fit.prices.sort_values("shadow_price", ascending=False, kind="stable")
+    if prices.empty:  # A propensity model has no constraints.
+        return
+    note = f"How fast the objective ({number(fit.objective)}) falls as each is loosened; 0 if it does not bind."
+    if len(prices) > MOST_PRICES:
+        note += f" These are the {MOST_PRICES} highest of {len(prices):,}; `prices` has them all."
+    rows = [[str(name), *map(number, row)] for name, row in prices.head(MOST_PRICES).iterrows()]
+    yield Table("Shadow prices", ["variable", "shadow price", "over the objective"], rows, note)
+
+
+def _parts(fit: "Fit") -> Iterator[Table]:
+    """The weights by arm and by step, where there are several."""
+
+    def cells(name: object, rows: float, ess: float, cv: float, largest: float) -> list[str]:
+        return [str(name), number(rows), number(ess), fixed(cv), number(largest)]
+
+    headers = ["rows", "ESS", "CV", "largest weight"]
+    if len(groups := fit.groups[["rows", "ess", "cv", "max_weight"]]) > 1:
+        arms = fit.study.arguments.get("treated")
+        yield Table(
+            "Arms", [arms if isinstance(arms, str) else "arm", *headers], [cells(*row) for row in groups.itertuples()]
+        )
+    if len(steps := fit._chain) > 1:
+        rows = [
+            [
+                *cells(labels.step_name(s._step), s.groups["rows"].sum(), s.ess, s.cv, s.max_weight),
+                fixed(s.max_imbalance),
+            ]
+            for s in steps
+        ]
+        scales = joined(dict.fromkeys(units.imbalance(s._step) for s in steps))
+        note = f"Each step's imbalance is from its own target, in {scales}. Those of several steps can add up."
+        yield Table("Steps", ["after", *headers, "largest imbalance"], rows, note)
