@@ -52,7 +52,11 @@ NUMBER = _exactly("a number", int, float)
 TABLE = _exactly("a table", dict)
 LEVEL = _exactly("a level", str, int, float, bool)
 COLUMN = _exactly("a column's name", str, int)
-FILE = Type("a file's name", lambda value: isinstance(value, Path) or (isinstance(value, str) and value != ""))
+# In TOML, the backslash of a Windows path such as "data\new.csv" makes a control character.
+FILE = Type(
+    "a file's name, with forward slashes",
+    lambda value: isinstance(value, str | Path) and min(str(value), default="") >= " ",
+)
 NAMES = COLUMN.listed("a list of columns' names")
 NUMBERS = NUMBER.listed("a list of numbers")
 BY_NAME = NUMBER.named("a table of numbers, such as {age = 0.5}")

@@ -98,6 +98,7 @@ def test_a_sample_alone_takes_its_weights_from_the_population_s_counts(waves):
         ('"quantile"', '"report"', "estimate 2: There is no statistic 'report'"),
         ('statistic = "quantile"', "", "estimate 2: There is no key 'q'"),
         ('"wave1.sav"', "wave1.sav", "line 3"),
+        ('"wave1.sav"', r'"data\new.sav"', "`data` must be a file's name, with forward slashes"),
         ('"wave1.sav"', '"wave9.sav"', "wave9.sav"),
     ],
 )
