@@ -3,8 +3,8 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, reduce
+from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -15,15 +15,10 @@ from balweights.display import Displayed, progress
 from balweights.errors import Error, InfeasibleError, InputError, choose, warn
 from balweights.inference import plans
 from balweights.inference.lineage import Lineage
-from balweights.inference.plans import Plan
-from balweights.inference.sandwich import refuse_lonely
+from balweights.inference.planning import Multipliers, joint_design, plan_for
 from balweights.schemes.step import Step
 from balweights.stored import Record, Stored
-from balweights.studies.clusters import Clusters
-from balweights.studies.replicate_weights import METHODS, ReplicateWeights, check_fay
-from balweights.studies.sampling import Sampling
-
-Multipliers = Callable[[int], list[np.ndarray]]  # a replicate's number to the multipliers of each sample's rows
+from balweights.studies.replicate_weights import METHODS, check_fay
 
 WORTH_WORKERS = 8.0  # seconds of work that make up for starting other processes
 
@@ -105,7 +100,7 @@ def replicates(
     step.study.require_memory("Replication")
     lineage, constants = Lineage(step), {"fay": fay or None, "scale": scale, "rscales": rscales}
     constants = {name: value for name, value in constants.items() if value is not None}
-    plan, multipliers = _plan(lineage, method, n, seed, constants, choose("`lonely`", lonely, ("error", "center")))
+    plan, multipliers = plan_for(lineage, method, n, seed, constants, choose("`lonely`", lonely, ("error", "center")))
     count, units = len(plan.rscales), len(step.study.base)
     plans.check_size(count, units)
 
@@ -123,7 +118,7 @@ def replicates(
         _report(errors, count, on_failure == "drop" and len(kept) > 1)
     # The replicates that are left stand in for those that failed.
     scale = float(plan.scale * plan.rscales.sum() / plan.rscales[kept].sum())
-    df = min(plan.df, len(kept) - 1)
+    df = min(plan.df, len(kept) - 1) if errors else plan.df
 
     def base(row: int) -> np.ndarray:
         return next(lineage.forward(multipliers(kept[row]))) if bases is None else bases[row]
@@ -145,73 +140,6 @@ def replicates(
         base,
         asked,
     )
-
-
-def joint_design(lineage: Lineage) -> Clusters | None:
-    """The clusters of the samples that have no replicate weights of their own."""
-    designs = [each.units for each in lineage.samples if each.replicate_weights is None]
-    return reduce(Clusters.beside, designs) if designs else None
-
-
-def _plan(
-    lineage: Lineage, method: str, n: int | None, seed: int | None, constants: dict[str, Any], lonely: str
-) -> tuple[Plan, Multipliers]:
-    """The arguments are about the data's own sample. A reference's replicate weights are used as they were declared."""
-    samples, design = lineage.samples, joint_design(lineage)
-    filed = [each for each in samples if each.replicate_weights is not None]
-    made = [
-        plans.on_file(each, _declared(each, method, n, constants) if each is samples[0] else each.declared)  # type: ignore[arg-type]
-        for each in filed
-    ]
-    sizes = [len(each.units.of_row) for each in filed]
-    if design is not None:
-        refuse_lonely(design, lonely)
-        if samples[0] in filed:
-            made.append(plans.jackknife(design, plans.few_groups(design), seed))
-        else:
-            own = _from_design(design, method, n, seed, constants)
-            # A reference's rows add to the replicates, but not to what is known of the data's own variance.
-            designed = [each for each in samples if each not in filed]
-            known = [each for each in designed if each is samples[0] or each.clusters is not None]
-            made.append(replace(own, df=min(own.df, *(each.df for each in known))))
-        sizes.append(len(design.of_row))
-    plan = plans.in_turn(made, sizes)
-    order = sorted(range(len(samples)), key=lambda number: samples[number] not in filed)
-    return plan, partial(_by_sample, plan, samples, order)
-
-
-def _from_design(design: Clusters, method: str, n: int | None, seed: int | None, constants: dict[str, Any]) -> Plan:
-    if "scale" in constants or "rscales" in constants:
-        raise InputError("`scale` and `rscales` are for a study with `replicate_weights`. Here the design fixes them.")
-    if method == "sdr":
-        raise InputError('"sdr" is for a study with `replicate_weights`. Use "jackknife", "bootstrap" or "brr".')
-    if method == "brr":
-        return plans.brr(design, n, constants.get("fay", 0))
-    return (plans.jackknife if method == "jackknife" else plans.bootstrap)(design, n, seed)
-
-
-def _declared(sampling: Sampling, method: str, n: int | None, constants: dict[str, Any]) -> ReplicateWeights:
-    """How the sample's replicate weights were made, by its own declaration and these arguments."""
-    declared, columns = sampling.declared, sampling.replicate_weights
-    assert columns is not None
-    if n not in (None, columns.shape[1]):
-        raise InputError(f"The study has {columns.shape[1]} `replicate_weights`, so `n` must match that.")
-    if declared is None:
-        declared = replace(ReplicateWeights(None, method, scale=1.0 if "rscales" in constants else None), **constants)
-    elif declared.method != method:
-        raise InputError(f"The study's `replicate_weights` were declared as {declared.method!r}, not {method!r}.")
-    elif constants:
-        declared = replace(declared, **constants)
-    if declared is not sampling.declared:
-        sampling.review_replicates(declared)
-    return declared
-
-
-def _by_sample(plan: Plan, samples: list[Sampling], order: list[int], r: int) -> list[np.ndarray]:
-    """A plan has the samples' drawn rows one after another, in this order."""
-    ends = np.cumsum([len(samples[number].units.of_row) for number in order])
-    pieces = dict(zip(order, np.split(plan.multipliers(r), ends[:-1]), strict=True))
-    return [each.spread(pieces[number]) for number, each in enumerate(samples)]
 
 
 def _report(errors: list[Error], count: int, drop: bool) -> None:

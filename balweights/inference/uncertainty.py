@@ -16,12 +16,13 @@ from balweights.inference import plans, sandwich, trust, variances
 from balweights.inference.domains import Domains, Selection
 from balweights.inference.estimate import Estimate, Uncertainty
 from balweights.inference.lineage import Lineage
-from balweights.inference.replicates import METHODS, Replicates, joint_design, replicates
+from balweights.inference.planning import joint_design
+from balweights.inference.replicates import METHODS, Replicates, replicates
 from balweights.inference.statistics import Statistic
 from balweights.schemes.step import Step
 
 BCA_REPLICATES = 2_000
-FEW_CLUSTERS = 30  # degrees of freedom
+FEW_CLUSTERS = 100  # degrees of freedom, below which the leverage of estimated weights is worth a note
 
 
 class Options(TypedDict, total=False):
@@ -122,7 +123,7 @@ class Request:
         return made[method, n, self.lonely]
 
     def _jackknife(self) -> Replicates:
-        """The one that stands in for a linearisation, or corrects it."""
+        """The one that stands in for a linearisation."""
         declared, design = self.step.study.sampling.declared, joint_design(self._lineage)
         if declared is not None or design is None:
             return self._replicates(declared.method if declared else "jackknife")
@@ -158,12 +159,16 @@ class Request:
         """
         found = variances.linearised(self._lineage, statistic, domains)
         if self.leverage:
-            jackknife = self._replicated(self._jackknife(), statistic, domains, values)
+            jackknife = self._replicated(self._replicates("jackknife"), statistic, domains, values)
             mean = found.covariance.plus(jackknife.covariance).scaled(np.full(len(values), np.sqrt(0.5)))
             return replace(found, covariance=mean, method="leverage-corrected")
-        clustered = any(each.clusters is not None for each in self._lineage.samples)
-        if clustered and found.df.min() < FEW_CLUSTERS and self.step.study.sampling.replicate_weights is None:
-            return replace(found, notes=("With so few clusters it runs small, which leverage=True corrects.",))
+        samples, steps = self._lineage.samples, self._lineage.feeds
+        clustered = samples[0].replicate_weights is None and any(each.clusters is not None for each in samples)
+        fitted = np.any(statistic.slopes) or any(link.study.kind != "sample" for link in steps)
+        if clustered and fitted and found.df.min() < FEW_CLUSTERS:
+            return replace(
+                found, notes=("With so few clusters, linearisation can run small. leverage=True corrects it.",)
+            )
         return found
 
     def _replicated(self, made: Replicates, statistic: Statistic, domains: Domains, values: np.ndarray) -> Uncertainty:

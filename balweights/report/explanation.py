@@ -25,6 +25,8 @@ Line = tuple[str, str]  # a part's name, and the part
 
 
 def explain(step: Step) -> str:
+    if step.study.kind == "sample":
+        return "Nothing is adjusted: each row's weight is its base weight."
     found = answers(step.solutions)
     blocks = [_program(answer) for answer in found[:SHOWN_GROUPS]]
     blocks += [f"The other {len(found) - SHOWN_GROUPS:,} groups have problems of the same form."] * (

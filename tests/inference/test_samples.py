@@ -124,7 +124,7 @@ def test_declared_replicates_are_the_default_variance_everywhere():
     assert pickle.loads(pickle.dumps(fit)).quantile("y").se == fit.quantile("y").se
     halves = raked(bw.sample(ROWS, **CLUSTERS | {"strata": ROWS["psu"] // 2}))
     assert fit.mean("y", variance="linearized").ci == approx(halves.mean("y").ci)
-    assert on_file("sdr", "sdr", df=9).mean("y", by="sex").df.tolist() == [9, 9]
+    assert on_file("sdr", "sdr", df=16).mean("y", by="sex").df.tolist() == [16, 16]
     with pytest.raises(bw.InputError, match="declared as 'brr'"):
         fit.mean("y", variance="jackknife")
 
