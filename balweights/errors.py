@@ -1,5 +1,6 @@
 """The errors and the warning that balweights raises."""
 
+import functools
 import math
 import os
 import warnings
@@ -71,7 +72,7 @@ def warn(message: str) -> None:
         messages.append(message)
     package = os.path.dirname(__file__) + os.sep
     frame, level = currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, functools.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, WeightingWarning, stacklevel=level)
 

@@ -21,7 +21,9 @@ UNMOVED = 1e-6  # A slope of a projection this small is 0 but for the difference
 class Priced:
     """A row of the table of duals, made of one or more multipliers.
 
-    Each is its gain times a coordinate. One with `NO_COORDINATE` is taken as it came, and is its gain itself.
+    A tolerance that no δ loosens has no price, and no row.
+
+    A multiplier is its gain times a coordinate. One with `NO_COORDINATE` is taken as it came, and is its gain itself.
     """
 
     group: str
@@ -31,7 +33,7 @@ class Priced:
     active: bool
     coordinates: np.ndarray
     gains: np.ndarray
-    column: int | None = None  # the term's, if it has a δ
+    column: int | None = None  # the term's, if it is one
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,6 @@ def face_of(answer: Answer) -> Face:
 
 def _term(answer: Answer, contrast: Contrast, column: int, active: bool, coordinates: Any, gains: Any) -> Priced:
     layout, tolerance = answer.problem.programs[0].group.layout, contrast.tolerance
-    if not tolerance.movable:  # No δ loosens it, so none has a price.
-        coordinates, gains = [NO_COORDINATE], [0.0]
     return Priced(
         contrast.label,
         layout.names[column],
@@ -91,7 +91,7 @@ def _term(answer: Answer, contrast: Contrast, column: int, active: bool, coordin
         active,
         np.array(coordinates, dtype=int),
         np.array(gains, dtype=float),
-        column if tolerance.movable else None,
+        column,
     )
 
 
@@ -105,7 +105,7 @@ def _separable(answer: Answer) -> Face:
 
     rows = []
     for contrast in answer.problem.contrasts:
-        for j in contrast.tolerance.columns.tolist():
+        for j in contrast.tolerance.columns.tolist() if contrast.tolerance.movable else ():
             gain = answer.size * (1 if j in coordinate else theta[j] * scale[j] * (program.softness[j] > 0))
             rows.append(_term(answer, contrast, j, bool(answer.tight[j]), [coordinate.get(j, NO_COORDINATE)], [gain]))
     # A term at one edge of a positive δ may only be pushed back from it.
@@ -152,7 +152,7 @@ def _of_cones(answer: Answer) -> Face:
             rows.append(
                 Priced(source.group, source.name, source.name, source.name, bool(weights.any()), every, weights)
             )
-        elif source.label:  # A positive dual pushes the mean up, so the limit from above counts against it.
+        elif source.tolerance.movable:  # A positive dual pushes the mean up, so the limit from above counts against it.
             both, signed = np.array(at).T, (np.array(gains) * np.array([[-1], [1]])[: len(at)]).T
             stretch[both[both >= 0]] = np.abs(signed[both >= 0]) / answer.size
             for j, column in enumerate(source.tolerance.columns.tolist()):

@@ -17,6 +17,7 @@ from balweights.model.pooling import Pool
 from balweights.model.problem import Form, Piece, Problem, Script
 from balweights.model.program import Lifted, Program
 from balweights.model.tolerances import Contrast, Tolerance
+from balweights.model.trees import digest
 from balweights.model.unknowns import Columns, Placeholder, Unknowns, Variation
 from balweights.studies.group import Group
 from balweights.studies.study import Study
@@ -54,7 +55,7 @@ class Compiler:
         balances = [(part, part.add_terms(columns)) for part in self._all(Balance)]
         shown = len(columns.terms.layout)
         unknowns = [Unknowns(columns, number) for number in range(len(study.roles))]
-        pieces, finder = self._written(unknowns)
+        pieces, finder = self._lifted(unknowns)
         contrasts = [contrast for part, at in balances for contrast in part.contrasts(columns, at)]
         self._refuse_clashes(columns.group(0))
 
@@ -73,10 +74,8 @@ class Compiler:
         """The problem with its functions run again on slightly other figures. None if they then take other sums."""
         from balweights.model.lifting import onto_columns
 
-        old = problem.script.unknowns
-        columns = Columns(old[0].columns.study, old[0].columns.terms)
-        unknowns = [Unknowns(columns, g.number, variations.get(g.name, Variation())) for g in old]
-        pieces, finder = self._written(unknowns, only_functions=True)
+        old, unknowns = problem.script.unknowns, _afresh(problem, variations)
+        columns, (pieces, finder) = unknowns[0].columns, self._lifted(unknowns, only_functions=True)
         if columns.terms is not old[0].columns.terms or any(piece.lifted is None for piece in pieces):
             return None
         placeholders = []
@@ -85,6 +84,10 @@ class Compiler:
                 return None
             placeholders.append((*g.placeholders, *raw))
         return replace(problem, script=Script(tuple(pieces), tuple(unknowns), tuple(placeholders)))
+
+    def rerun(self, problem: Problem, variations: Mapping[str, Variation]) -> list[Piece]:
+        """What the problem's functions write when they are run again."""
+        return self._written(_afresh(problem, variations), only_functions=True)
 
     def with_total(self, program: Program, total: float) -> Program:
         """The program as its distances and bounds would be with another total."""
@@ -96,8 +99,8 @@ class Compiler:
     def _distances(self) -> list[tuple[float, Distance]]:
         return [(multiple, part) for multiple, part in self._named.values() if multiple and isinstance(part, Distance)]
 
-    def _written(self, unknowns: Sequence[Unknowns], only_functions: bool = False) -> tuple[list[Piece], Any]:
-        """What the functions and rules write for each group, with the sums in it lifted, and what found those."""
+    def _written(self, unknowns: Sequence[Unknowns], only_functions: bool) -> list[Piece]:
+        """What the functions and rules write for each group."""
         objectives = {name: pair for name, pair in self._named.items() if pair[0] and not isinstance(pair[1], Distance)}
         rules = [rule for rule in self._all(Rule) if all(rule is not pooled for pooled in self._all(EqualWithin)[:1])]
         if only_functions:
@@ -109,7 +112,13 @@ class Compiler:
                 pieces.append(Piece(name, g.name, part, Form(cost if multiple == 1 else multiple * cost, ()), multiple))
             pieces += [_rule_piece(rule, g) for rule in rules]
             g.forget_rows()
-        if not pieces:
+        if unknowns[0].columns.study.origin is not None:  # A replicate's functions are not run again.
+            return pieces
+        return [replace(piece, digest=digest(piece.written.trees)) for piece in pieces]
+
+    def _lifted(self, unknowns: Sequence[Unknowns], only_functions: bool = False) -> tuple[list[Piece], Any]:
+        """The pieces with the sums in them lifted, and what found those."""
+        if not (pieces := self._written(unknowns, only_functions)):
             return [], None
 
         from balweights.model.lifting import Finder
@@ -179,6 +188,12 @@ def relifted(problem: Problem) -> Problem:
     )
     placeholders = tuple((*g.placeholders, *raw) for g, (_, raw) in zip(unknowns, found, strict=True))
     return replace(problem, programs=programs, script=Script(pieces, unknowns, placeholders))
+
+
+def _afresh(problem: Problem, variations: Mapping[str, Variation]) -> list[Unknowns]:
+    old = problem.script.unknowns
+    columns = Columns(old[0].columns.study, old[0].columns.terms)
+    return [Unknowns(columns, g.number, variations.get(g.name, Variation())) for g in old]
 
 
 def _rule_piece(rule: Rule, g: Unknowns) -> Piece:

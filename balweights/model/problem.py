@@ -43,6 +43,7 @@ class Piece:
     multiple: float = 1.0  # of an objective, which `written` includes
     lifted: Form | None = None
     sums: int = 0  # how many sums of `w` it takes
+    digest: float = 0.0  # of the numbers that were in it when it was written
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,8 @@ class Problem:
             least += OPEN_END * any(distance.open for distance in distances)
             return program.hard.changed(distances=((1.0, ChiSquare()),), domain=(least, math.inf))
 
-        pieces = tuple(piece for piece in self.script.pieces if piece.written.cost is None)
+        each = (piece if piece.written.cost is None else _domain(piece) for piece in self.script.pieces)
+        pieces = tuple(piece for piece in each if piece is not None)
         return replace(
             self,
             programs=tuple(map(plain, self.programs)),
@@ -175,3 +177,14 @@ class Problem:
 
     def with_bound(self, which: int, side: int, value: float) -> "Problem":
         return replace(self, programs=tuple(program.with_bound(which, side, value) for program in self.programs))
+
+
+def _domain(piece: Piece) -> Piece | None:
+    """Where a cost of the sums is finite, as constraints."""
+    if piece.lifted is None:
+        return None
+    written, lifted = (
+        Form(None, tuple(limit for limit in form.cost.domain if limit.variables() and limit.is_dcp()))
+        for form in (piece.written, piece.lifted)
+    )
+    return replace(piece, written=written, lifted=lifted) if lifted.constraints else None

@@ -3,6 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+
+DIGESTED = 4_000  # entries of each constant
+
 
 def rewritten(node: Any, change: Callable[[Any], Any], seen: dict[int, Any] | None = None) -> Any:
     """The tree with `change` applied to each node, from the leaves up. What was shared stays shared."""
@@ -32,3 +37,14 @@ def assign(trees: list[Any], values: Mapping[int, Any]) -> None:
     for leaf in leaves(trees):
         if getattr(leaf, "id", None) in values:
             leaf.save_value(values[leaf.id])
+
+
+def digest(trees: list[Any]) -> float:
+    """One number that changes when the trees' constants or Parameters do."""
+    total = 0.0
+    for count, leaf in enumerate(leaf for leaf in leaves(trees) if leaf.is_constant()):
+        value = leaf.value
+        entries = value.data if sparse.issparse(value) else np.ravel(value, order="K")
+        entries = np.nan_to_num(entries[:: len(entries) // DIGESTED + 1].astype(float), posinf=0, neginf=0)
+        total += np.abs(entries) @ (2 + np.sin(count + np.arange(len(entries))))
+    return total

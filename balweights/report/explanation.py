@@ -35,7 +35,9 @@ def explain(step: Step) -> str:
     blocks += [_model(solution) for solution in step.solutions if isinstance(solution, ModelSolution)]
     legend = "w is a row's weight, d its base weight, and x = w/d with d rescaled to the weights' total."
     if found:
-        legend += " imbalance = (weighted mean − target) / scale."
+        legend += f' imbalance = (weighted mean − target) / scale, with scale="{step.study.scale}"'
+        own = [part for part in getattr(step.scheme, "balances", ()) if part.scale is not None]
+        legend += "".join(f', but "{part.scale}" for {part.label}' for part in own) + "."
     if step.study.previous is not None:
         legend += " This is the last step: its base weights are those of the step before."
     return "\n\n".join([*blocks, _paragraph(legend)])

@@ -9,6 +9,7 @@ import numpy as np
 
 from balweights.data.frames import suggestion
 from balweights.errors import InputError, warn
+from balweights.model import reruns
 from balweights.model.balance import Balance, without_c
 from balweights.model.compiler import Compiler
 from balweights.model.constraints import Bounds, Rule, as_bounds
@@ -20,7 +21,7 @@ from balweights.schemes.scheme import Scheme, needs_fixed_target
 from balweights.schemes.tuning import best_delta
 from balweights.solvers import programs
 from balweights.solvers.choice import Solver
-from balweights.solvers.sensitivity import ProgramSensitivity, Sensitivity
+from balweights.solvers.sensitivity import Sensitivity, sensitivity_of
 from balweights.solvers.solution import Solution, answers
 from balweights.stored import Record
 from balweights.studies.study import Study
@@ -47,7 +48,7 @@ class ProgramScheme(Scheme):
         return programs.restore(self.problems(study), solver, records)
 
     def sensitivities(self, solutions: Sequence[Solution]) -> list[Sensitivity]:
-        return [ProgramSensitivity(answer, self.design().compiler) for answer in answers(solutions)]
+        return [sensitivity_of(answer, self.design().compiler) for answer in answers(solutions)]
 
     def posed(self, solutions: Sequence[Solution]) -> list[Any]:
         from balweights.solvers.posed import PosedAnswer
@@ -145,6 +146,12 @@ class Design(ProgramScheme):
                 "The design has no Balance part, so it balances nothing but what its own functions do. Add "
                 "bw.Balance() for the study's terms, or bw.Balance(delta=math.inf) if that is meant."
             )
+
+    def repeatable(self, solutions: Sequence[Solution]) -> bool:
+        return all(reruns.repeatable(self.compiler, answer.problem) for answer in answers(solutions))
+
+    def review_repeated_rows(self, solutions: Sequence[Solution]) -> None:
+        reruns.warn_of_repeated_rows(self.compiler, answers(solutions)[0].problem)
 
     def with_delta(self, study: Study, delta: float, terms: Sequence[str] | None = None) -> Self:
         own = [part for part in self.balances if part.formula is None]

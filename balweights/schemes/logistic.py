@@ -1,19 +1,22 @@
 """Inverse probability weights from a logistic regression."""
 
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, fields, replace
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from balweights.errors import InputError
 from balweights.model.propensity import Model
+from balweights.model.quantiles import Quantiles
 from balweights.schemes.scheme import ModelScheme
 from balweights.solvers import models
 from balweights.solvers.choice import Solver
+from balweights.solvers.classes import Classes, ClassSolution
 from balweights.solvers.solution import Solution
 from balweights.stored import Record
 from balweights.studies.group import Group
+from balweights.studies.study import Study
 
 
 @dataclass(frozen=True)
@@ -25,10 +28,13 @@ class Logistic(ModelScheme):
     Args:
         trim: A percentile, as 0.95 or 95. Factors above it, taken over all the model's rows, are cut to it.
         min_probability: Probabilities of being in the weighted group are raised to at least this.
+        classes: Cut all the model's rows into this many classes at the quantiles of π, which count rows and not
+            base weights. Each class's factor is then one over its weighted response rate, and the total is exact.
     """
 
     trim: float | None = None
     min_probability: float = 0
+    classes: int | None = None
 
     def _check(self) -> None:
         trim, least = self.trim, self.min_probability
@@ -36,6 +42,17 @@ class Logistic(ModelScheme):
             raise InputError(f"`trim` is the upper percentile at which to cap, such as 0.95 or 95, not {trim!r}.")
         if not (isinstance(least, Real) and 0 <= least < 1):
             raise InputError(f"`min_probability` must be at least 0 and below 1, not {least!r}.")
+        if self.classes is not None and not (isinstance(self.classes, Integral) and self.classes >= 1):
+            raise InputError(f"`classes` must be a whole number such as 5, not {self.classes!r}.")
+        if self.classes is not None and (trim is not None or least):
+            raise InputError("`classes` already limits the factors. Leave out `trim` and `min_probability`.")
+
+    def check(self, study: Study) -> None:
+        super().check(study)
+        if self.classes is not None and not study.target.fixed:
+            raise InputError("An ATO has no target for `classes` to be weighted to. Leave them out, or use the ATE.")
+        if self.classes is not None and self.classes > study.n_live:
+            raise InputError(f"There are {self.classes:,} `classes` for {study.n_live:,} rows. Use fewer.")
 
     def model(self, group: Group, record: Record) -> Model:
         return Model(group)
@@ -43,20 +60,35 @@ class Logistic(ModelScheme):
     def solve_group(self, group: Group, solver: Solver, start: Any) -> Solution:
         model = Model(group)
         beta = most_likely(model, start, solver)
-        return models.solved(model, beta, [], solver, self._cap(model, beta))
+        if self.classes is not None:
+            factors = Classes(model, beta, self.classes).own_factors
+            return self._completed(models.solved(model, beta, [], solver, factors))
+        cap = min(self._floor_cap(model), self._trim_cap(model, beta))
+        factors = np.minimum(model.factor(model.own.matrix.dot(beta))[0], cap)
+        return self._completed(replace(models.solved(model, beta, [], solver, factors), cap=cap))
 
-    def _cap(self, model: Model, beta: np.ndarray) -> float:
-        cap = np.inf
-        if self.min_probability:
-            cap = model.factor(np.log(np.array([self.min_probability / (1 - self.min_probability)])))[0][0]
-        if self.trim is not None:
-            factors = model.factor(model.rows.matrix.dot(beta))[0]
-            order = np.argsort(factors)
-            share = model.rows["base"][order]
-            middle = np.cumsum(share) - share / 2  # With equal base weights, this gives the usual quantile.
-            level = middle[0] + (middle[-1] - middle[0]) * (self.trim if self.trim <= 1 else self.trim / 100)
-            cap = min(cap, np.interp(level, middle, factors[order]))
-        return float(cap)
+    def restore(self, study: Study, solver: Solver, records: list[Record]) -> list[Solution]:
+        return [self._completed(each) for each in super().restore(study, solver, records)]
+
+    def _completed(self, solution: Any) -> Solution:
+        """The solution with what its standard errors need to know of the scheme."""
+        if self.classes is not None:
+            own = {field.name: getattr(solution, field.name) for field in fields(solution)}
+            return ClassSolution(**own, count=self.classes)
+        return replace(solution, trim=self._level) if solution.cap < self._floor_cap(solution.model) else solution
+
+    @property
+    def _level(self) -> float | None:
+        return self.trim if self.trim is None or self.trim <= 1 else self.trim / 100
+
+    def _floor_cap(self, model: Model) -> float:
+        least = self.min_probability
+        return float(model.factor(np.log(np.array([least / (1 - least)])))[0][0]) if least else np.inf
+
+    def _trim_cap(self, model: Model, beta: np.ndarray) -> float:
+        if self._level is None:
+            return np.inf
+        return float(Quantiles(model.factor(model.rows.matrix.dot(beta))[0], model.rows["base"]).at(self._level))
 
 
 def most_likely(model: Model, start: Any, solver: Solver) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from balweights.data import values
 from balweights.errors import InputError, SolverError, choose, warn
+from balweights.model.linalg import pseudo_inverse
 from balweights.model.navigated import Navigated, Overidentified
 from balweights.model.numbers import nonnegative
 from balweights.model.propensity import Model
@@ -21,6 +22,8 @@ from balweights.studies.group import Group
 from balweights.studies.study import Study
 
 GRID = tuple(step / 2 for step in range(11))
+AT_REST, CERTAIN = 1e-2, 30  # in log odds: a Newton step that is as good as none, and a probability of 1
+LEAST_KEPT = 0.25
 
 
 @dataclass(frozen=True)
@@ -64,16 +67,22 @@ class NAWT(ModelScheme):
     def settle(self, study: Study, solver: Solver) -> Scheme:
         if self.alpha != "auto":
             return self
-        variances = {}
-        for alpha in GRID:
-            try:
-                solutions = replace(self, alpha=alpha, outcome=None).solve(
-                    study, replace(solver, explain=False), [None] * len(study.roles)
-                )
-            except SolverError:
-                continue
-            variances[alpha] = _variance(solutions, self.outcome)
+        fits = ((alpha, self._tried(alpha, study, solver)) for alpha in GRID)
+        variances = {alpha: _variance(solutions, self.outcome) for alpha, solutions in fits if solutions}
         return replace(self, alpha=min(variances, key=variances.__getitem__, default=0), outcome=None)
+
+    def _tried(self, alpha: float, study: Study, solver: Solver) -> list[Solution] | None:
+        quiet, starts = replace(solver, explain=False), [None] * len(study.roles)
+        try:
+            return replace(self, alpha=alpha, outcome=None).solve(study, quiet, starts)
+        except SolverError:
+            return None
+
+    def _smaller(self, study: Study, solver: Solver) -> str:
+        working = (alpha for alpha in reversed(GRID) if alpha < self.alpha and self._tried(alpha, study, solver))
+        if (alpha := next(working, None)) is None:
+            return "No smaller alpha works, so use fewer terms."
+        return f"In steps of {GRID[1]:g}, the largest that works is alpha={alpha:g}."
 
     def model(self, group: Group, record: Record) -> Model:
         navigated = Navigated(group, self.alpha if group.role.target.fixed else 0, self.combined)
@@ -97,27 +106,37 @@ class NAWT(ModelScheme):
             if alpha:
                 model = navigated
                 beta, losses = models.fit(model, beta, solver)
+                _refuse_runaway(navigated, beta)
             if self.gmm:
                 model = Overidentified(group, navigated, beta)
                 beta, losses = models.fit(model, beta, solver)
         except DivergenceError as error:
-            raise SolverError(f"NAWT diverged for {group.who}: {error}. Use a smaller alpha, or fewer terms.") from None
+            advice = self._smaller(group.study, solver) if solver.explain else "Use a smaller alpha, or fewer terms."
+            raise SolverError(f"NAWT diverged for {group.who}: {error}. {advice}") from None
         if solver.explain and alpha:
             _warn_if_unstable(navigated, beta)
         return models.solved(model, beta, losses or [model.loss(beta)], solver)
+
+
+def _refuse_runaway(model: Navigated, beta: np.ndarray) -> None:
+    """The score also vanishes as rows outside the group are given a probability of 1. It then never comes to rest."""
+    residual, jacobian, _ = model.equations(beta)
+    matrix, outside = model.rows.matrix, model.rows["member"] == 0
+    still_moving = np.abs(matrix.dot(pseudo_inverse(jacobian) @ residual)) > AT_REST
+    if (lost := outside & (still_moving | (matrix.dot(beta) > CERTAIN))).any():
+        raise DivergenceError(
+            f"its coefficients grow without limit, until the weights ignore {lost.sum():,} rows of the target", beta
+        )
 
 
 def _warn_if_unstable(model: Navigated, beta: np.ndarray) -> None:
     share, eta = model.rows["base"], model.rows.matrix.dot(beta)
     stressed = share * model.stress(eta)[0]
     kept = stressed.sum() ** 2 / max(stressed @ stressed, 1e-300) * (share @ share)
-    runaway = (eta[model.rows["member"] == 0] > 30).any()
-    if kept < 0.25 or runaway:
+    if kept < LEAST_KEPT:
         warn(
             f"NAWT's fit for {model.group.who} is unstable: at α = {model.alpha:g} its score rests on {kept:.1%} of "
-            "the effective sample. "
-            + "Its coefficients grow without limit, and the weights ignore part of the target. " * bool(runaway)
-            + "Use a smaller alpha."
+            "the effective sample. Use a smaller alpha."
         )
 
 

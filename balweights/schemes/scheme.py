@@ -59,6 +59,13 @@ class Scheme(Parametrised):
     def review(self, solutions: Sequence[Solution]) -> None:
         """Warn of anything about a finished fit that the user should act on."""
 
+    def repeatable(self, solutions: Sequence[Solution]) -> bool:
+        """Whether it still poses the problems that these solve. It warns if not."""
+        return True
+
+    def review_repeated_rows(self, solutions: Sequence[Solution]) -> None:
+        """Warn if it cannot be trusted in replicates that count some rows twice."""
+
     def check(self, study: Study) -> None:
         if reason := self.objection(study):
             self.refuse(study, reason)

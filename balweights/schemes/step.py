@@ -15,7 +15,10 @@ from balweights.solvers.choice import Solver
 from balweights.solvers.sensitivity import NotLinear, Sensitivity
 from balweights.solvers.solution import Solution, stored_point
 from balweights.stored import Record, Stored
+from balweights.studies.outliers import warn_of_absurd_values
 from balweights.studies.study import Study
+
+TWICE = 1.25  # A replicate that multiplies a base weight by this much is no mere jackknife.
 
 
 def checked(study: Any, scheme: Any) -> Scheme:
@@ -31,6 +34,7 @@ def checked(study: Any, scheme: Any) -> Scheme:
         )
     scheme = frozen(scheme)
     scheme.check(study)
+    study.cached(("reviewed",), lambda: warn_of_absurd_values(study))
     return scheme
 
 
@@ -112,9 +116,13 @@ class Step(Stored):
     def sensitivities(self) -> list[Sensitivity] | None:
         """How the weights move with the base weights. None if only refitting them shows that."""
         try:
-            return self.scheme.sensitivities(self.solutions)
+            return self.scheme.sensitivities(self.solutions) if self._repeatable else None
         except NotLinear:
             return None
+
+    @cached_property
+    def _repeatable(self) -> bool:
+        return self.scheme.repeatable(self.solutions)
 
     def pullback(self, u: np.ndarray) -> np.ndarray:
         """An estimate's derivatives in the units' base weights, from its derivatives `u` in their weights."""
@@ -126,6 +134,9 @@ class Step(Stored):
 
     def refitted(self, base: np.ndarray, copies: np.ndarray) -> "Step":
         """The step on other base weights, from this one's solution and with what was tuned kept."""
+        if self.found and self._repeatable and copies.max() >= TWICE and "repeated rows" not in self.said:
+            self.said.add("repeated rows")
+            self.scheme.review_repeated_rows(self.solutions)
         study = self.study.reweighted(base, copies)
         for role in study.roles:
             if not len(study.index((role.part,))) or not len(study.index(role.target.parts)):

@@ -1,68 +1,89 @@
 """Solving a problem by Newton's method on its dual."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from balweights.data.rows import Block
+from balweights.model.linalg import pseudo_inverse
 from balweights.model.problem import Problem
-from balweights.model.program import Program
-from balweights.model.smooth import ENDLESS, Joint, Smooth
-from balweights.solvers import newton
+from balweights.model.smooth import ENDLESS, Joint, called
+from balweights.solvers import barrier, newton
 from balweights.solvers.answer import Answer
-from balweights.solvers.certificate import Certificate, Checked, Claim, Weighted, certify, separable_bound, weighted_by
+from balweights.solvers.certificate import (
+    Certificate,
+    Checked,
+    Claim,
+    Weighted,
+    certify,
+    measured,
+    separable_bound,
+    weighted_by,
+)
 from balweights.solvers.newton import Point
 
 WORTH_CHECKING = 1e-3  # Above this residual no certificate could pass, and a pass over the rows is saved.
-PATH_STEP, ON_PATH = 10, 1e-3
-PATH = float(PATH_STEP) ** -np.arange(16)
+STEPS_BEFORE_BARRIER = 20
 
 
 def minimise(problem: Problem, start: Point | None = None, **options: Any) -> Point:
-    programs = problem.programs
     if problem.separable:
-        parts, penalty = [programs[0].dual], None
-        whole: Callable[[Sequence[Smooth]], Smooth | Joint] = itemgetter(0)
-    else:
-        from balweights.solvers.small import SmallProblem
+        return newton.minimise(problem.programs[0].dual, start, **options)
 
-        parts, penalty = [program.conjugate for program in programs], SmallProblem(problem, programs[0].multiple)
-        floor = (lambda: -ENDLESS) if penalty.posing.costs else (lambda: -1 - sum(p.ceiling for p in programs))
-        whole = partial(Joint, floor=floor)
-    if start is None and programs[0].distance.open:
-        for least in _path(programs):
-            evened = whole([_evened(part, least) for part in parts])
-            if not (point := newton.minimise(evened, start, penalty, tol=ON_PATH)).residual <= ON_PATH:
-                break
-            start = Point(point.theta)
-    return newton.minimise(whole(parts), start, penalty, **options)
+    from balweights.solvers.small import SmallProblem
 
-
-def _path(programs: Sequence[Program]) -> np.ndarray:
-    """Falling floors for the base weights, as shares of their mean.
-
-    A distance that is infinite at 0 is a barrier, and a light row's is too weak to keep Newton's steps off it. So
-    the method follows a path from rows that are all heavy, as an interior-point method does.
-    """
-    lightest = min(
-        min(p.rows.sum(lambda block: ([block["base"].min()],))[0]) * len(p.rows) / p.group.base_sum for p in programs
-    )
-    return PATH[lightest < PATH / PATH_STEP]
-
-
-def _evened(smooth: Smooth, least: float) -> Smooth:
-    assert smooth.rows is not None
-    least /= smooth.gain * len(smooth.rows)
-    return replace(smooth, rows=smooth.rows.mapped(lambda block: block.having(base=np.maximum(block["base"], least))))
+    programs, small = problem.programs, SmallProblem(problem, problem.programs[0].multiple)
+    floor = (lambda: -ENDLESS) if small.posing.costs else (lambda: -1 - sum(p.ceiling for p in programs))
+    return newton.minimise(Joint(tuple(program.conjugate for program in programs), floor), start, small, **options)
 
 
 def solve(problem: Problem, start: Point | None, options: dict[str, Any], enough: float) -> Answer:
-    """The answer that Newton's method reaches, certified or not.
+    """The answer that Newton's method reaches, certified or not."""
+    if not options and barrier.takes(problem):
+        answer = answer_at(problem, minimise(problem, start, max_iter=STEPS_BEFORE_BARRIER))
+        if (answer.certificate.ok and answer.point.converged) or answer.point.unbounded:
+            return answer
+        with np.errstate(all="ignore"):
+            theta, shares = barrier.solve(problem)
+        if (found := _with_weights(problem, Point(theta), shares * problem.programs[0].group.total)).certificate.ok:
+            return found
+        start = Point(answer.point.theta)
+    answer = _by_newton(problem, start, options, enough)
+    return answer if answer.certificate.ok or options else _refined(answer)
 
-    The certificate's pass over the rows finds the gradient too, so it may stand in for the method's last one.
+
+def _refined(answer: Answer) -> Answer:
+    """After a last Newton step on the weights themselves. A row with a huge term loses digits in Aθ, but not there."""
+    problem, point, rows = answer.problem, answer.point, answer.rows[0]
+    if not (problem.separable and point.residual < WORTH_CHECKING and isinstance(rows, Block)):
+        return answer
+    (program,) = problem.programs
+    if program.pool is not None:
+        return answer
+    with np.errstate(all="ignore"):
+        moving = rows["base"] / program.group.base_sum * called(program.at(rows, rows.matrix.dot(point.theta))[2])
+    hessian = program.dual.evaluate(point.theta, hessian=True)[2]
+    wanted = -np.sign(point.theta) * np.where(point.theta != 0, program.radius, 0) - program.softness * point.theta
+    tight = np.flatnonzero((point.theta != 0) | (program.radius == 0))
+    step = np.zeros(program.width)
+    step[tight] = pseudo_inverse(hessian[tight][:, tight]) @ (wanted - answer.gaps)[tight]
+    weights = rows["weight"] + program.group.total * moving * rows.matrix.dot(step)
+    refined = _with_weights(problem, point, program.weights(rows, program.ratios(rows, weights)))
+    return refined if refined.certificate.ok else answer
+
+
+def _with_weights(problem: Problem, point: Point, weights: np.ndarray) -> Answer:
+    """A separable problem's answer, with weights that were not worked out from θ alone."""
+    (program,) = problem.programs
+    assert isinstance(program.full, Block)
+    return _certified(problem, point, [measured(program, program.full.having(weight=weights), point.theta)])
+
+
+def _by_newton(problem: Problem, start: Point | None, options: dict[str, Any], enough: float) -> Answer:
+    """The certificate's pass over the rows finds the gradient too, so it may stand in for the method's last one.
+
     `enough` is the residual at which it does.
     """
     if options or not problem.separable:
@@ -83,6 +104,10 @@ def answer_at(problem: Problem, point: Point) -> Answer:
         failed = tuple(Checked(Certificate(point.residual, np.inf), np.nan, program.target) for program in programs)
         return Answer(problem, point, tuple(program.full for program in programs), failed, "newton", 1.0)
     weighted = [weighted_by(p, point.theta[at]) for p, at in zip(programs, problem.slices, strict=True)]
+    return _certified(problem, point, weighted)
+
+
+def _certified(problem: Problem, point: Point, weighted: Sequence[Weighted]) -> Answer:
     claim = claim_at(problem, weighted, point)
     checked = tuple(certify(problem, weighted, claim))
     return Answer(problem, point, tuple(each.rows for each in weighted), checked, "newton", claim.size, claim.values)

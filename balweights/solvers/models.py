@@ -8,6 +8,7 @@ import numpy as np
 from balweights.errors import InfeasibleError, SolverError, listing, warn
 from balweights.model.linalg import null_space, pseudo_inverse
 from balweights.model.propensity import Model
+from balweights.model.quantiles import Quantiles
 from balweights.solvers.certificate import Certificate, Checked
 from balweights.solvers.choice import Solver
 from balweights.solvers.newton import Point
@@ -24,6 +25,7 @@ class ModelSolution(Solution):
     model: Model
     losses: tuple[float, ...]
     cap: float = np.inf
+    trim: float | None = None  # the level of the quantile that the cap is, if it is one
 
     @property
     def symmetric(self) -> bool:
@@ -41,7 +43,8 @@ class ModelSolution(Solution):
         return f"w = d × {factor if np.isinf(self.cap) else f'min({factor}, {self.cap:.6g})'}{scaled}"
 
     def record(self) -> Record:
-        return super().record() | {"losses": self.losses, "cap": self.cap, "first": getattr(self.model, "first", None)}
+        own = {"losses": self.losses, "cap": self.cap, "first": getattr(self.model, "first", None)}
+        return super().record() | own
 
     @classmethod
     def restored(cls, model: Model, record: Record) -> "ModelSolution":
@@ -62,17 +65,29 @@ class ModelSolution(Solution):
         return pseudo_inverse(self.model.equations(self.beta).jacobian)
 
     def pullback(self, u: np.ndarray, out: np.ndarray) -> None:
-        group, study, model, block = self.group, self.group.study, self.model, self.model.own
+        group, study, model = self.group, self.group.study, self.model
         u, role = u[group.index], group.role
-        factor, slope = model.factor(block.matrix.dot(self.beta))
-        gradient = block.matrix.sums(block["base"] * _to_total(model) * np.where(factor < self.cap, slope, 0) * u)
-        scores = model.equations(self.beta).scores(self._inverse[:, : len(gradient)] @ gradient)
-        out[study.index(role.parts)] -= scores / group.sums(role.parts).total
-        out[group.index] += self.weights / block["base"] * u
+        direct, by_beta = self._at_fixed_coefficients(u * _to_total(model))
+        scores = model.equations(self.beta).scores(self._inverse[:, : len(by_beta)] @ by_beta)
+        out[study.index(role.parts)] += direct - scores / group.sums(role.parts).total
         if role.target.total_parts != role.target.parts:  # The odds are scaled from the target's rows to its total.
             out[study.index(role.target.parts)] -= self.weights @ u / group.sums(role.target.parts).total
             for part in role.target.total_parts:
                 out[study.index((part,))] += self.weights @ u / group.total
+
+    def _at_fixed_coefficients(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of Σ d · factor · u in the base weights of the model's rows, and those in β."""
+        model, rows = self.model, self.model.rows
+        member, base = rows["member"] > 0, model.own["base"]
+        factor, slope = model.factor(rows.matrix.dot(self.beta))
+        capped = factor[member] >= self.cap
+        direct, by_eta = np.zeros((2, len(rows)))
+        direct[member], by_eta[member] = np.minimum(factor[member], self.cap) * u, base * slope[member] * u * ~capped
+        if self.trim is not None:  # The cap moves with the rows near it, and with the weight on each side of it.
+            quantiles, by_cap = Quantiles(factor, rows["base"]), base * u @ capped
+            by_eta += by_cap * quantiles.near(self.trim) * slope
+            direct += by_cap * quantiles.derivatives(self.trim) / self.group.sums(self.group.role.parts).total
+        return direct, rows.matrix.sums(by_eta)
 
 
 def _to_total(model: Model) -> float:
@@ -86,10 +101,13 @@ def fit(model: Model, start: np.ndarray | None, solver: Solver) -> tuple[np.ndar
     return descend(model, start, solver)
 
 
-def solved(model: Model, beta: np.ndarray, losses: list[float], solver: Solver, cap: float = np.inf) -> ModelSolution:
-    """The weights of these coefficients, if they are certified to be a stationary point of the loss."""
+def solved(
+    model: Model, beta: np.ndarray, losses: list[float], solver: Solver, factors: np.ndarray | None = None
+) -> ModelSolution:
+    """The weights, if the coefficients are certified to be a stationary point. `factors` replace the model's own."""
     group, block = model.group, model.group.block
-    weights = block["base"] * np.minimum(model.factor(model.own.matrix.dot(beta))[0], cap) * _to_total(model)
+    factors = model.factor(model.own.matrix.dot(beta))[0] if factors is None else factors
+    weights = block["base"] * factors * _to_total(model)
     checked = certify_model(model, beta, weights)
     name = solver.name if solver.conic else "newton"
     if not checked.certificate.ok:
@@ -98,7 +116,7 @@ def solved(model: Model, beta: np.ndarray, losses: list[float], solver: Solver, 
             "Use fewer terms, or a scheme that balances directly, such as SBW."
         )
     point = Point(model.basis.old_coefficients(beta))
-    return ModelSolution(group, block.having(weight=weights), point, checked, name, model, tuple(losses), cap)
+    return ModelSolution(group, block.having(weight=weights), point, checked, name, model, tuple(losses))
 
 
 def certify_model(model: Model, beta: np.ndarray, weights: np.ndarray) -> Checked:

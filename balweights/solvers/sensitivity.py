@@ -16,6 +16,7 @@ import numpy as np
 from balweights.data.matrix import dense
 from balweights.data.rows import Block
 from balweights.errors import InputError
+from balweights.model import reruns
 from balweights.model.basis import Basis
 from balweights.model.compiler import Compiler
 from balweights.model.constraints import MinESS
@@ -32,6 +33,7 @@ from balweights.studies.targets import Derivatives
 NUDGE = 1e-6  # the step of a difference, as a share of what is moved
 UNMOVED = 1e-10  # a change in the gaps that is only rounding
 AT_BOUND = 1e-9  # a ratio's distance from a bound that it is on
+GIVES_WAY = 1e-4  # the share of a change that is let through
 BINDING = 1e-9  # the least multiplier of a constraint that counts as binding
 
 
@@ -52,10 +54,23 @@ class Pulled:
     through: Derivatives
 
 
-class ProgramSensitivity:
-    """Raises `NotLinear` if the problem has no derivative that can be found here."""
+def sensitivity_of(answer: Answer, compiler: Compiler) -> "ProgramSensitivity":
+    """Against known figures it follows R's survey, unless something that binds gives way, which R has no case of."""
+    program = answer.problem.programs[0]
+    if not program.group.role.target.has_rows and all(distance.calibrates for _, distance in program.distances):
+        as_in_r = ProgramSensitivity(answer, compiler, calibrated=True)
+        if not as_in_r.gives_way:
+            return as_in_r
+    return ProgramSensitivity(answer, compiler, calibrated=False)
 
-    def __init__(self, answer: Answer, compiler: Compiler) -> None:
+
+class ProgramSensitivity:
+    """Raises `NotLinear` if the problem has no derivative that can be found here.
+
+    With `calibrated`, the regression is weighted by the base weights, and not by how fast each weight moves.
+    """
+
+    def __init__(self, answer: Answer, compiler: Compiler, calibrated: bool) -> None:
         self.answer, self.problem, self.compiler = answer, answer.problem, compiler
         self.inner = answer.inner or answer  # Its basis is the one in which a Gram matrix can be inverted.
         self.study = self.problem.programs[0].group.study
@@ -66,23 +81,22 @@ class ProgramSensitivity:
             raise NotLinear
         if any(not isinstance(piece.source, MinESS) for piece in self.problem.rowwise):
             raise NotLinear
-        self._calibrated = not self.study.target.has_rows and all(d.calibrates for d in distances) and not self._curved
+        self._calibrated = calibrated
         self._explicit = [] if self.problem.separable else list(self._through_functions())
 
     # Each row's weight in the regression.
 
-    @cached_property
-    def _curved(self) -> bool:
-        """Whether anything that binds gives way. R's survey has no such case, so no convention to follow."""
-        costs = [piece.written.cost for piece in self.problem.script.pieces if piece.written.cost is not None]
-        if self._ess_prices or not all(cost.is_pwl() for cost in costs):
-            return True
-        if not all(contrast.tolerance.hard for contrast in self.problem.contrasts):
+    @property
+    def gives_way(self) -> bool:
+        """Whether a constraint that binds lets part of a change in the sums through, as a penalty or a ball does."""
+        if self._ess_prices:
             return True
         if self.problem.separable:
-            return False
-        found = self.inner.small
-        return any(np.abs(found.own.z[at]).max() > BINDING for at, _ in found.small.compiled.program.cones.curved())
+            return bool((self.problem.programs[0].softness * self.inner.tight).any())
+        unit = self.inner.problem.unit
+        once = self._hessian @ self._respond(self._hessian @ (np.random.default_rng(0).normal(size=len(unit)) / unit))
+        twice = self._hessian @ self._respond(once)
+        return bool(np.abs((twice - once) / unit).max() > GIVES_WAY * np.abs(once / unit).max())
 
     @cached_property
     def _ess_prices(self) -> dict[str, float]:
@@ -219,6 +233,7 @@ class ProgramSensitivity:
                 yield number, None, found / (NUDGE * group.total)
             if not g.shifted or not (target.has_rows or target.total_parts):
                 continue
+            self._refuse_rounding(name, group.unit)
             # Functions of the imbalances alone are the usual case, and one move of all the targets shows it.
             if change(name, Variation(shift=NUDGE * group.unit * random.uniform(0.5, 1, len(group.unit)))) is None:
                 continue
@@ -226,6 +241,13 @@ class ProgramSensitivity:
                 shift = NUDGE * group.unit * (np.arange(len(group.unit)) == column)
                 if (found := change(name, Variation(shift=shift))) is not None:
                     yield number, column, found / shift[column]
+
+    def _refuse_rounding(self, name: str, unit: np.ndarray) -> None:
+        """Raise `NotLinear` if a function follows its targets only in steps, which a small change does not show."""
+        pieces = self.problem.script.pieces
+        small, large = (self.compiler.rerun(self.problem, {name: Variation(shift=by * unit)}) for by in (NUDGE, 1))
+        if set(reruns.changed(pieces, large)) - set(reruns.changed(pieces, small)):
+            raise NotLinear
 
     def _refuse_following(self, name: str, copies: np.ndarray) -> None:
         """Raise `NotLinear` if the functions ask something else of the sums on other rows or base weights."""

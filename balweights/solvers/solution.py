@@ -110,8 +110,9 @@ class ProgramSolution(Solution):
     def limits(self) -> Limits:
         group, problem, limits = self.group, self.answer.problem, super().limits
         share = group.target[group.layout.denominators]
-        # Where a term has several tolerances, the last of these is shown: a hard one with a δ before any other.
-        for contrast in sorted(problem.on(group.name), key=lambda c: (c.tolerance.movable, c.tolerance.hard)):
+        # Where a term has several tolerances, the last of these is shown: its own hard δ before any other.
+        ranked = sorted(problem.on(group.name), key=lambda c: (c.tolerance.movable, c.tolerance.hard, -len(c.gains)))
+        for contrast in ranked:
             tolerance, at = contrast.tolerance, contrast.tolerance.columns
             limits.scale[at], limits.delta[at] = tolerance.scale / share[at], tolerance.delta
             if isinstance(tolerance, Soft):
