@@ -35,7 +35,7 @@ SIGNATURES = {
     "EmpiricalLikelihood": "(delta=0)",
     "InformationProjection": "(delta=0, bounds=None, select=None)",
     "Calibrated": "(lasso=0, ridge=0)",
-    "Logistic": "(trim=None, min_probability=0)",
+    "Logistic": "(trim=None, min_probability=0, classes=None)",
     "CBPS": "()",
     "DBW": "(ridge='auto', normalize=True)",
     "NAWT": "(alpha=2, outcome=None, combined=False, gmm=False)",
