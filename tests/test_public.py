@@ -14,15 +14,15 @@ from balweights.inference.uncertainty import Options
 from balweights.studies.sample import Common
 
 SIGNATURES = {
-    "nonresponse": "(data, formula, *, responded=None, observed=None, **common)",
+    "nonresponse": "(data, formula, *, responded=None, observed=None, eligible=None, by=None, **common)",
     "population": "(data, formula=None, *, margins=None, means=None, totals=None, size=None, "
-    "reference=None, reference_weights=None, **common)",
+    "reference=None, reference_weights=None, by=None, merge=None, household=None, household_margins=None, **common)",
     "treatment": "(data, formula, *, treated, estimand='ATT', focal=None, **common)",
     "sample": "(data, *, base_weights=None, strata=None, clusters=None, fpc=None, replicate_weights=None)",
     "ReplicateWeights": "(columns, method, *, fay=0, scale=None, rscales=None, df=None, mse=False)",
     "read": "(path, *, encoding=None, sheet=None)",
     "write": "(frame, path, *, guard_formulas=True)",
-    "weigh": "(study, scheme, *, solver='auto', solver_options=None)",
+    "weigh": "(study, scheme, *, solver='auto', solver_options=None, name=None)",
     "tradeoff": "(study, scheme, *, deltas=None, terms=None, outcome=None, solver='auto', caps=None, values=None, "
     "**options)",
     "compare": "(study, schemes, *, outcome=None, **options)",
@@ -61,7 +61,7 @@ MEANS = "(y, *, by=None, outcome_model=None, estimator=None, family=None, **opti
 RESULTS = {
     "Fit": (
         "study scheme weights factors groups ess cv design_effect max_weight max_imbalance objective balance "
-        "duals prices certificate problem solver coefficients propensity history plot costs recipe",
+        "duals prices certificate problem solver coefficients propensity history plot costs recipe response_rates",
         {
             "mean": MEANS,
             "total": MEANS,
@@ -185,7 +185,7 @@ def test_table_columns(curve):
 
     fit, estimate = curve.at(0), "estimate se lower upper"
     means = "target before after scale imbalance_before imbalance"
-    assert layout(fit.balance) == f"term: group variable {means} delta penalty"
+    assert layout(fit.balance) == f"term: group variable {means} delta penalty rows"
     assert layout(fit.duals) == "term: group variable active dual shadow_price relative_price"
     assert layout(fit.prices) == "variable: shadow_price relative_price"
     assert layout(fit.groups) == "group: rows total ess cv design_effect objective min_weight max_weight zeros"

@@ -2,23 +2,37 @@
 
 import math
 import os
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from balweights.data import values
 from balweights.data.frames import snapshot
-from balweights.errors import InputError, listing
+from balweights.data.spellings import Spellings
+from balweights.errors import InputError, listing, warn
+
+WHOLES = (1, 100)  # what shares sum to
+NEAR_WHOLE = 0.01 + 1e-12
 
 
 @dataclass(frozen=True)
 class Margin:
-    """One variable's or one crossing's targets, by the labels of each cell."""
+    """One variable's or one crossing's targets, by the labels of each cell.
+
+    `merged` has, for some columns, each old level's new one. `group` names the only group that it is for.
+    """
 
     columns: tuple[Hashable, ...]
     cells: dict[tuple[str, ...], float]
+    merged: Mapping[Hashable, Mapping[str, str]] = field(default_factory=dict)
+    group: str = ""
+
+    @classmethod
+    def union(cls, margins: "Sequence[Margin]") -> "Margin":
+        """A margin with every cell that any of these has."""
+        return replace(margins[0], cells={cell: value for each in margins for cell, value in each.cells.items()})
 
     @property
     def name(self) -> str:
@@ -29,16 +43,13 @@ class Margin:
         return math.fsum(self.cells.values())
 
     @property
+    def whole(self) -> int:
+        """What it would sum to as shares or as percentages, whichever is nearer."""
+        return min(WHOLES, key=lambda whole: abs(math.log(self.sum / whole)))
+
+    @property
     def counts(self) -> bool:
-        return all(abs(self.sum / whole - 1) > 0.01 + 1e-12 for whole in (1, 100))
-
-
-@dataclass(frozen=True)
-class Known:
-    """Each term's known mean or known total. A level's share is its indicator's mean."""
-
-    means: dict[str, float] = field(default_factory=dict)
-    totals: dict[str, float] = field(default_factory=dict)
+        return abs(self.sum / self.whole - 1) > NEAR_WHOLE
 
 
 def number(value: Any, what: str) -> float:
@@ -51,14 +62,53 @@ def number(value: Any, what: str) -> float:
     return result
 
 
-def read(margins: Any, columns: pd.Index) -> list[Margin]:
-    """Margins from a mapping of mappings, a table with the columns variable, level and value, or a file's path."""
-    if margins is None:
-        return []
+def read_by_group(margins: Any, frame: pd.DataFrame, by: str | None, labels: list[str]) -> list[list[Margin]]:
+    """One list of margins or, from a table with the column `by`, one for each of these groups."""
     if isinstance(margins, str | os.PathLike):
         from balweights.data.files import read_margins
 
-        margins = read_margins(margins)
+        margins = read_margins(margins, frame if len(frame) else None, by=by)
+    table = None if margins is None or isinstance(margins, Mapping) else snapshot(margins, "margins")
+    own = [] if table is None or by is None else [c for c in table.columns if values.fold(str(c)) == values.fold(by)]
+    if table is None or by is None or not own:
+        found = [read(margins, frame.columns)]
+    else:
+        found = _of_each_group(table, table[own[0]], frame, by, labels)
+    if by is not None and any(by in map(str, margin.columns) for margin in found[0]):
+        raise InputError(
+            f"{by!r} is in `by`, so it cannot be in the margins too. To give each group its own figures, make the "
+            f"margins a table with the columns {by}, variable, level and value."
+        )
+    return found
+
+
+def _of_each_group(
+    table: pd.DataFrame, groups: pd.Series, frame: pd.DataFrame, by: str, labels: list[str]
+) -> list[list[Margin]]:
+    codes, keys = values.levels(groups)
+    spelt = Spellings(keys, frame, by)
+    positions = [spelt.find(label) for label in labels]
+    if lacking := [label for label, at in zip(labels, positions, strict=True) if at is None]:
+        raise InputError(
+            f"The margins have no figures for {by} {listing(lacking)}, but only for {listing(keys)}. Add them, or "
+            "leave those rows out."
+        )
+    if unused := [key for code, key in enumerate(keys) if code not in positions]:
+        warn(f"The margins have figures for {by} {listing(unused)}, but the data has no rows there to stand for them.")
+    rows = pd.Series(codes).groupby(codes).indices
+    found = [{m.columns: m for m in read(table.iloc[rows[at]], frame.columns)} for at in positions]
+    variables = {columns: margin for own in found for columns, margin in own.items()}
+    for label, own in zip(labels, found, strict=True):
+        if absent := [margin.name for columns, margin in variables.items() if columns not in own]:
+            raise InputError(f"The margins of {by} {label!r} lack {listing(absent)}. Give every group the same ones.")
+    each = zip(labels, found, strict=True)
+    return [[replace(own[columns], group=f"{by}[{label}]") for columns in variables] for label, own in each]
+
+
+def read(margins: Any, columns: pd.Index) -> list[Margin]:
+    """Margins from a mapping of mappings, or a table with the columns variable, level and value."""
+    if margins is None:
+        return []
     entries: list[tuple[Any, Any, Any]] = []
     if isinstance(margins, Mapping):
         for variable, cells in margins.items():
@@ -114,20 +164,3 @@ def _cell(level: Any, margin: Margin) -> tuple[str, ...]:
             f"levels, but one is {listing(level)}. If a level holds a colon, give the cells as tuples."
         )
     return tuple(map(values.label, level))
-
-
-def population_size(margins: list[Margin], rows: int) -> float | None:
-    """The total that the margins in counts agree on, if there are any."""
-    counts = [margin.sum for margin in margins if margin.counts]
-    if not counts:
-        return None
-    # Beside a variable that sums to 100, a total near 100 is a slip whichever way it is read.
-    slip = abs(counts[0] - 100) <= 25 and any(not m.counts and m.sum > 2 for m in margins)
-    if slip or max(counts) > min(counts) * 1.001:
-        problem = "The margins disagree about the population's size"
-    elif counts[0] < rows:
-        problem = f"The margins are neither shares (summing to 1 or 100) nor counts (at least the {rows:,} rows)"
-    else:
-        return counts[0]
-    sums = ", ".join(f"{margin.name!r} sums to {margin.sum:.10g}" for margin in margins)
-    raise InputError(f"{problem}: {sums}. Correct them, or pass `size` to scale each to that total.")

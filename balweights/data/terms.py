@@ -67,6 +67,13 @@ def _middle(values: np.ndarray) -> float:
     return float(np.sort(values)[len(values) // 2])
 
 
+def taken(part: Part, rows: np.ndarray) -> Part:
+    """The term on some of its rows."""
+    if isinstance(part, Factor):
+        return replace(part, codes=part.codes[rows])
+    return replace(part, values=part.values[rows], inside=None if part.inside is None else part.inside[rows])
+
+
 def distinct(parts: Iterable[Part]) -> list[Part]:
     return list({tuple(part.names): part for part in parts}.values())
 

@@ -55,6 +55,7 @@ def balance(solutions: Sequence[Solution]) -> pd.DataFrame:
             "imbalance": (after - target) / limits.scale,
             "delta": limits.delta,
             "penalty": limits.penalty,
+            "rows": group.counts,
         }
         index = pd.Index([group.prefix + name for name in layout.names], name="term")
         tables.append(pd.DataFrame(columns, index=index)[limits.shown])

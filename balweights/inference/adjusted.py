@@ -9,7 +9,7 @@ import pandas as pd
 from balweights.data.sections import Terms
 from balweights.errors import InputError
 from balweights.inference.glm import Family, Fitted
-from balweights.inference.outcomes import Outcome, padded
+from balweights.inference.outcomes import Outcome, padded, weighted_parts
 from balweights.inference.regressors import Regressors
 from balweights.inference.statistics import Derivative, Ratios, Statistic, refuse_unknown
 from balweights.model.linalg import pseudo_inverse
@@ -57,8 +57,10 @@ class AdjustedMeans(Statistic):
         if self.hajek and estimator == "ht":
             raise InputError('Weights toward a reference are scaled to its total, so use estimator="hajek".')
         self.arms: list[tuple[np.ndarray, Regressors | None]] = []
-        for arm in range(len(study.arms)) or [study.roles[0].part]:
-            own, x = study.part == arm, None
+        if self.hajek and study.by is not None:
+            raise InputError("With `by`, each group is scaled to the reference by itself. Leave out `outcome_model`.")
+        for parts in range(len(study.arms)) or [weighted_parts(study)]:
+            own, x = np.isin(study.part, parts), None
             modelled = formula is not None and (own != self.target).any()
             if modelled and estimator != "wls" and own[self.domains.unknown].any():
                 raise InputError(f"The estimator {estimator!r} needs the outcome for rows with no weight too.")

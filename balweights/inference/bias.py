@@ -1,6 +1,7 @@
 """Zubizarreta's (2015) bound on the bias that a positive δ allows."""
 
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -24,17 +25,38 @@ def bias_bound(step: Step, y: np.ndarray, unknown: np.ndarray) -> float | None:
         return None
     y = y.astype(float)
     y[unknown] = np.nan
-    bound = sum(_bound(solution, [y]) for solution in last)
+    bound = sum(_share(solution) * _bound(solution, [y]) for solution in last)
 
     # An earlier step's imbalance is in both arms, so it biases an effect by the difference of their regressions.
     outcomes = [np.where(study.part == part, y, np.nan) for part in range(len(study.arms))] or [y]
     by_row = [study.spread(outcome, np.nan) for outcome in outcomes]
     settled = _settled(step)
-    for earlier in reversed(step.chain[:-1]):
+    for later, earlier in pairwise(reversed(step.chain)):
+        by_row = [_of_earlier_rows(later, outcome) for outcome in by_row]
         own = [outcome[earlier.study.live] for outcome in by_row]
-        bound += sum(_bound(solution, own, settled) for solution in _programs(earlier))
+        bound += sum(_share(solution) * _bound(solution, own, settled) for solution in _programs(earlier))
         settled |= _settled(earlier)
     return float(bound)
+
+
+def _share(solution: ProgramSolution) -> float:
+    """How much of a mean rests on the group. Each arm has a whole mean, and the groups of `by` share one."""
+    study = solution.group.study
+    if study.by is None:
+        return 1.0
+    kept = sum(study.sums(part, study.section).total for part in study.kept)
+    return solution.group.total / study.cached(("total",), lambda: kept + sum(group.total for group in study.groups))
+
+
+def _of_earlier_rows(step: Step, outcome: np.ndarray) -> np.ndarray:
+    """A household's outcome is the sum of its persons' distances from the mean, over the usual number of persons."""
+    study = step.study
+    if study.links is None or study.previous is None:
+        return outcome
+    known, count = ~np.isnan(outcome), len(study.previous.study.frame)
+    persons = np.bincount(study.links, known, count)
+    sums = np.bincount(study.links[known], outcome[known] - outcome[known].mean(), count)
+    return np.where(persons > 0, sums / persons[persons > 0].mean(), np.nan)
 
 
 def _programs(step: Step) -> list[ProgramSolution]:

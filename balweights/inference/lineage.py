@@ -39,7 +39,7 @@ class Lineage:
         study, own, others = step.study, slice(step.study.n_live), slice(step.study.n_live, None)
         earlier, reference = study.previous, study.reference_step
         source = self._add(earlier, sampling) if isinstance(earlier, Step) else self._sample(sampling)
-        feeds = [Feed(source, study.live, own)]
+        feeds = [Feed(source, study.earlier_rows, own)]
         if isinstance(reference, Step):
             rows = np.flatnonzero(reference.study.spread(reference.weights))
             feeds.append(Feed(self._add(reference, reference.study.sampling), rows, others))

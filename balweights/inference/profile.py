@@ -27,10 +27,12 @@ def check(step: Step) -> None:
     program = solution.program if isinstance(solution, ProgramSolution) else None
     exact = program and solution.logit() is not None and not (solution.penalised or program.bounds)
     plain = all(getattr(study.sampling, name) is None for name in ("strata", "clusters", "fpc", "declared"))
-    if not (exact and plain and study.kind == "nonresponse" and not study.patterns and study.previous is None):
+    whole = not (study.patterns or study.by or study.previous) and study.dispositions is None
+    if not (exact and plain and study.kind == "nonresponse" and whole):
         raise InputError(
             'interval="profile" is for one step of nonresponse weighting by InformationProjection or Calibrated, '
-            'with exact balance, no bounds and independent rows. Use interval="bca" or the default.'
+            "with exact balance, no bounds, `by` or `eligible`, and independent rows. "
+            'Use interval="bca" or the default.'
         )
 
 

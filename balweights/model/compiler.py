@@ -10,7 +10,7 @@ import numpy as np
 
 from balweights.errors import InputError, listing
 from balweights.model.balance import Balance
-from balweights.model.constraints import Bounds, EqualWithin, Rule
+from balweights.model.constraints import Bounds, EqualWithin, OneWeight, Rule
 from balweights.model.distances import Distance
 from balweights.model.objectives import Objective
 from balweights.model.pooling import Pool
@@ -51,6 +51,8 @@ class Compiler:
 
     def problems(self, study: Study) -> list[Problem]:
         """A problem for each set of groups that must be solved together."""
+        if study.household is not None and not self._all(OneWeight):
+            return replace(self, constraints=(OneWeight(study.household.name), *self.constraints)).problems(study)
         columns = Columns(study)
         balances = [(part, part.add_terms(columns)) for part in self._all(Balance)]
         shown = len(columns.terms.layout)

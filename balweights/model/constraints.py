@@ -135,6 +135,17 @@ class EqualWithin(Rule):
 
 
 @dataclass(frozen=True)
+class OneWeight(EqualWithin):
+    """What a study's `household` asks of every design."""
+
+    name: str = "one_weight"
+
+    def codes(self, group: Group) -> np.ndarray:
+        assert group.study.household is not None
+        return pd.factorize(group.study.household.iloc[group.index])[0]
+
+
+@dataclass(frozen=True)
 class Constraint(Rule):
     """Any convex constraint on the weights.
 

@@ -1,6 +1,7 @@
 """One step of weighting: a study, a scheme and its solutions. Steps chain through `study.previous`."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -38,6 +39,17 @@ def checked(study: Any, scheme: Any) -> Scheme:
     return scheme
 
 
+def screened(study: Study, scheme: Scheme, solver: Solver) -> Study:
+    """The study, after its rows of known eligibility have been weighted to all rows, if some are of unknown."""
+    if study.screening is None:
+        return study
+    scheme.check(study.screening)
+    first = Step.solved(study.screening, scheme.settle(study.screening, solver), solver)
+    after = study.after(replace(first, scheme=deepcopy(first.scheme)))
+    scheme.check(after)
+    return after
+
+
 @dataclass(frozen=True, eq=False)
 class Step(Stored):
     """A step that was pickled has `records`, and makes its solutions from those when they are first needed."""
@@ -47,6 +59,7 @@ class Step(Stored):
     solver: Solver
     found: list[Solution] | None = None
     records: list[Record] | None = None
+    name: str | None = None
     warnings: tuple[str, ...] = ()  # those given while it was tuned and solved
     untuned: Scheme | None = None  # the scheme as it was asked for, if it left a value to be tuned
     replicates: dict[Any, Any] = field(default_factory=dict)  # those that estimates have asked for by name
@@ -56,17 +69,22 @@ class Step(Stored):
         solutions = self.records or [solution.record() for solution in self.solutions]
         solver = self.solver.name, self.solver.options
         asked = {"study": self.study, "scheme": self.scheme, "solver": solver}
-        return asked | {"solutions": solutions, "warnings": self.warnings, "untuned": self.untuned}
+        return asked | {"solutions": solutions, "name": self.name, "warnings": self.warnings, "untuned": self.untuned}
 
     @classmethod
     def _restored(cls, record: Record) -> "Step":
         asked = record["study"], record["scheme"], Solver(*record["solver"])
         return cls(
-            *asked, records=record["solutions"], warnings=record.get("warnings", ()), untuned=record.get("untuned")
+            *asked,
+            records=record["solutions"],
+            name=record.get("name"),
+            warnings=record.get("warnings", ()),
+            untuned=record.get("untuned"),
         )
 
     @classmethod
     def solved(cls, study: Study, scheme: Scheme, solver: Solver, starts: list[Any] | None = None) -> "Step":
+        study = screened(study, scheme, solver)
         return cls(study, scheme, solver, scheme.solve(study, solver, starts or [None] * len(study.roles)))
 
     @property
@@ -105,6 +123,9 @@ class Step(Stored):
             yield "respondents", group.block.having(weight=self.weights[group.index]), objective
         else:
             yield from ((s.group.name, s.rows, s.checked.objective) for s in self.solutions)
+        for part in self.study.kept if self.study.by else ():  # groups in which every row responded
+            rows = self.study.block((part,))
+            yield self.study.by_labels[part // 2], rows.having(weight=rows["base"]), 0.0
 
     @property
     def chain(self) -> list["Step"]:
@@ -142,4 +163,6 @@ class Step(Stored):
             if not len(study.index((role.part,))) or not len(study.index(role.target.parts)):
                 raise InfeasibleError(f"No rows are left in the group {role.name!r} or in its target.")
         self.scheme.check(study)
-        return Step.solved(study, self.scheme, replace(self.solver, explain=False), self.points)
+        starts = dict(zip((role.name for role in self.study.roles), self.points, strict=True))
+        quiet = replace(self.solver, explain=False)
+        return Step.solved(study, self.scheme, quiet, [starts[role.name] for role in study.roles])

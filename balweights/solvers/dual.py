@@ -47,7 +47,8 @@ def solve(problem: Problem, start: Point | None, options: dict[str, Any], enough
             return answer
         with np.errstate(all="ignore"):
             theta, shares = barrier.solve(problem)
-        if (found := _with_weights(problem, Point(theta), shares * problem.programs[0].group.total)).certificate.ok:
+            found = _with_weights(problem, Point(theta), shares * problem.programs[0].group.total)
+        if found.certificate.ok:
             return found
         start = Point(answer.point.theta)
     answer = _by_newton(problem, start, options, enough)

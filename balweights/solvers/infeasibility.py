@@ -9,6 +9,7 @@ import numpy as np
 
 from balweights.errors import InfeasibleError, SolverError, listing, warn
 from balweights.model.constraints import LOWER, UPPER, Bounds
+from balweights.model.linalg import null_space
 from balweights.model.problem import Problem
 from balweights.model.program import Program
 from balweights.solvers.choice import Solver
@@ -16,6 +17,7 @@ from balweights.studies.group import Group
 from balweights.studies.targets import Figures
 
 MARGIN = 1e-7  # Limits are reported this much inside the edge, so that they work as they stand.
+ROUNDED = 0.02  # a δ that rounding to whole percentages can account for
 
 
 class Oracle(Protocol):
@@ -56,10 +58,25 @@ def empty_levels(group: Group, allowed: Any = 0) -> tuple[list[str], str]:
     """The levels with more than the allowed share of the target but no rows, and what to say about them."""
     empty = group.layout.indicator & group.seen & (group.own.first == 0) & (group.target > allowed)
     names = [group.prefix + group.layout.names[j] for j in np.flatnonzero(empty)]
+    if names and (closed := _closing(group, empty)):
+        return names, (
+            f"The target has a share in {listing(names)}, but all the rows there are in {listing(closed)}, whose "
+            "target of 0 leaves them no weight. Give that a share, or merge one of these levels with another."
+        )
     return names, (
         f"The target has a share in {listing(names)}, but none of {group.who} are there, so no weights can "
         "reach it. Merge each such level with a similar one, in the data and the target."
     )
+
+
+def _closing(group: Group, empty: np.ndarray) -> list[str]:
+    """The levels with a target of 0 that have taken the rows of these empty ones."""
+    if group.role.target.has_rows or not group.sample.first[empty].any():
+        return []
+    rows, inside = group.study.rows(group.role.target.parts[1:], group.terms), empty.astype(float)
+    (shared,) = rows.sum(lambda block: (block.matrix.sums(block.matrix.dot(inside)),))
+    closed = group.seen & (group.target + group.layout.center == 0) & (shared > 0)
+    return [group.prefix + group.layout.names[j] for j in np.flatnonzero(closed & (group.own.second == 0))]
 
 
 def refuse_empty_levels(program: Program, solver: Solver) -> None:
@@ -123,6 +140,8 @@ def with_remedies(error: InfeasibleError, problems: Sequence[Problem], failed: P
     delta = least_delta(problems, np.ones(len(failed.shown), dtype=bool), oracle)
     advice = " No δ is large enough." if math.isinf(delta) else ""
     advice = advice or f" The smallest δ that works for all terms is {_rounded(delta, ROUND_CEILING)}."
+    if delta < ROUNDED and _overlapping(failed, error.conflicts):
+        advice = " These figures overlap, and differ by so little that rounding is the likely cause." + advice
     cap = floor = None
     for which, part in enumerate(failed.programs[0].bounds):
         if _prefix(failed) + part.name not in error.conflicts or cap is not None or floor is not None:
@@ -136,6 +155,17 @@ def with_remedies(error: InfeasibleError, problems: Sequence[Problem], failed: P
             if both := widest(no_floor, which, UPPER, oracle):
                 advice += f" With a lower bound of 0, an upper bound of {_rounded(both, ROUND_CEILING)} would do."
     return InfeasibleError(f"{error}{advice}", error.conflicts, delta, cap, floor)
+
+
+def _overlapping(problem: Problem, conflicts: list[str]) -> bool:
+    """Whether the conflict is among known figures alone, of which some follow from the others."""
+    group = problem.programs[0].group
+    names = [name.removeprefix(_prefix(problem)) for name in conflicts if name != _prefix(problem) + "size"]
+    if group.role.target.has_rows or len(names) < 2 or not all(name in group.layout for name in names):
+        return False
+    columns = np.append(0, group.layout.positions(names))
+    (gram,) = group.rows.sum(lambda block: (block.matrix.gram(block["base"]),))
+    return bool(null_space(gram[columns][:, columns]).size)
 
 
 def _irreducible(items: list[Any], conflict: Callable[[list[Any]], list[Any] | None]) -> list[Any]:

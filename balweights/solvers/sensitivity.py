@@ -231,7 +231,7 @@ class ProgramSensitivity:
                 self._refuse_following(name, random.uniform(0.9, 1.1, len(group.rows)))
             if target.total_parts and (found := change(name, Variation(total=1 + NUDGE))) is not None:
                 yield number, None, found / (NUDGE * group.total)
-            if not g.shifted or not (target.has_rows or target.total_parts):
+            if not g.shifted or not target.estimated:
                 continue
             self._refuse_rounding(name, group.unit)
             # Functions of the imbalances alone are the usual case, and one move of all the targets shows it.

@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from balweights.studies.study import Study
 
 SCALES = ("target", "sample", "raw", "relative")
+WHO = {
+    "nonresponse": "the respondents",
+    "eligibility": "the rows of known eligibility",
+    "population": "the sampled rows",
+}
 ZERO_TARGET = 1e-9  # A mean below this share of its term's size is 0 but for rounding.
 LEAST_UNIT, MOST_UNIT = 1e-5, 10  # in spreads
 
@@ -61,8 +66,9 @@ class Group:
     def who(self) -> str:
         if self.study.patterns:
             return f"the complete cases (toward those {self.name})"
-        kinds = {"nonresponse": "the respondents", "population": "the sampled rows"}
-        return kinds.get(self.study.kind, f"the rows of arm {self.name!r}")
+        if self.study.kind not in WHO:
+            return f"the rows of arm {self.name!r}"
+        return WHO[self.study.kind] + (f" in {self.study.by}[{self.name}]" if self.study.by else "")
 
     @property
     def layout(self) -> Layout:
@@ -92,6 +98,15 @@ class Group:
     @cached_property
     def own(self) -> Sums:
         return self.sums((self.role.part,))
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many of its rows are in each level. A number has them all, or those of the level that it is inside."""
+        if self.study.source is not None and self.study.source.data is None:  # A pickle has lost them.
+            return np.full(len(self.layout), np.nan)
+        key = "counts", self.role.part, *self.layout.names
+        (sums,) = self.study.cached(key, lambda: self.rows.sum(lambda block: (block.matrix.sums(np.ones(len(block))),)))
+        return np.where(self.layout.indicator, sums, sums[self.layout.denominators]).round().astype(int)
 
     @cached_property
     def base_sum(self) -> float:

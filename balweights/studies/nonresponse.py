@@ -1,5 +1,6 @@
 """Respondents weighted to stand for the whole sample."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,7 +10,9 @@ from balweights.data import values
 from balweights.data.expansion import Expansion, columns_of, cross
 from balweights.data.formula import parse
 from balweights.errors import InputError, listing
+from balweights.studies import dispositions
 from balweights.studies.group import Role
+from balweights.studies.grouping import Grouping
 from balweights.studies.sample import Common, Partitioned, Sample
 from balweights.studies.source import is_dask
 from balweights.studies.study import Study, keeping_warnings, needs_memory
@@ -18,7 +21,14 @@ from balweights.studies.targets import Target
 
 @keeping_warnings
 def nonresponse(
-    data: Any, formula: Any, *, responded: Any = None, observed: Any = None, **common: Unpack[Common]
+    data: Any,
+    formula: Any,
+    *,
+    responded: Any = None,
+    observed: Any = None,
+    eligible: Any = None,
+    by: Any = None,
+    **common: Unpack[Common],
 ) -> Study:
     """Weight the rows that responded so that they resemble all rows.
 
@@ -28,6 +38,9 @@ def nonresponse(
         responded: A yes/no column.
         observed: A column that is missing where the row did not respond. With a list of names, the rows
             that have them all are weighted toward each pattern of missing ones (Wang and Kim).
+        eligible: A yes/no column that is missing where eligibility is not known. The scheme first weights the rows of
+            known eligibility to all rows, and then the respondents to the eligible. Ineligible rows get no weight.
+        by: A column of waves or regions, each weighted by itself.
         **common: See `Common`.
     """
     if (responded is None) == (observed is None):
@@ -35,31 +48,78 @@ def nonresponse(
             "Say who responded with one of `responded` (a yes/no column) and `observed` (a column that is "
             "missing for nonrespondents)."
         )
-    arguments = {"formula": formula, "responded": responded, "observed": observed, **common}
+    arguments = {"formula": formula, "responded": responded, "observed": observed, "eligible": eligible, "by": by}
+    arguments |= common
+    if (more := [name for name in ("eligible", "by") if arguments[name] is not None]) and is_dask(data):
+        raise needs_memory(f"`{more[0]}`")
     if isinstance(observed, list | tuple) and observed and all(isinstance(name, str) for name in observed):
         if len(set(observed)) > 1:
             if is_dask(data):
                 raise needs_memory("A list of `observed` columns")
+            if more:
+                raise InputError(f"`{more[0]}` takes one `observed` column, not a list. Leave one of the two out.")
             return _patterns(Sample.of(data, common), list(dict.fromkeys(observed)), arguments)
         observed = observed[0]
     given, argument = (observed, "observed") if responded is None else (responded, "responded")
-    roles = (Role("respondents", 1, Target((0, 1))),)
 
     def answered(column: pd.Series) -> np.ndarray:
         return values.yes_no(column) if argument == "responded" else _present(column)
 
     if is_dask(data):
-        lazy = Partitioned.of(data, common)
+        lazy, roles = Partitioned.of(data, common), (Role("respondents", 1, Target((0, 1))),)
         study = lazy.study("nonresponse", lazy.scan(formula, given, answered), roles, arguments)
         _check_counts(given, *(len(study.rows((part,))) for part in (1, 0)))
         return study
     sample = Sample.of(data, common)
     column = sample.column(given, argument)
-    part = answered(column)
-    _check_counts(column.name, int(part.sum()), int((~part).sum()))
     if argument == "observed" and isinstance(given, str):
         _refuse_outcomes(sample, formula, [given])
-    return sample.study("nonresponse", part, roles, arguments)
+    groups = Grouping.of(sample, by, "respondents")
+    if eligible is None:
+        return _study("nonresponse", sample, groups, answered(column), column.name, arguments)
+
+    status = sample.column(eligible, "eligible")
+    codes = dispositions.dispositions(status, column, answered)
+    inside, screening = codes <= dispositions.NONRESPONDENT, None
+    if not (known := codes != dispositions.UNKNOWN).all():
+        whole = groups if groups.name else replace(groups, labels=["known"])
+        screening = _study("eligibility", sample, whole, known, status.name, arguments)
+    _check_counts(column.name, *(int((codes == code).sum()) for code in range(2)))
+    responded = codes[inside] == dispositions.RESPONDENT
+    study = _study("nonresponse", sample.keeping(inside), groups.take(inside), responded, column.name, arguments)
+    return replace(study, screening=screening, dispositions=dispositions.counted(codes, sample.base))
+
+
+def _study(
+    kind: str, sample: Sample, groups: Grouping, weighted: np.ndarray, name: object, arguments: dict[str, Any]
+) -> Study:
+    """Each group has two parts: its other rows, and then those that are weighted. With no others, those are kept."""
+    if kind == "nonresponse":
+        _check_counts(name, int(weighted.sum()), int((~weighted).sum()))
+    part, roles, kept = 2 * groups.codes + weighted, [], []
+    for number, (others, own) in enumerate(np.bincount(part, minlength=2 * len(groups)).reshape(-1, 2).tolist()):
+        if not own:
+            what = "responded" if kind == "nonresponse" else "has a known eligibility"
+            raise InputError(
+                f"By column {name!r}, no row{groups.where(number)} {what}, so there is nobody to weight. Check its "
+                "coding, or merge that group with another."
+            )
+        if others:
+            roles.append(Role(groups.labels[number], 2 * number + 1, Target((2 * number, 2 * number + 1))))
+        else:
+            kept.append(2 * number + 1)
+    return sample.study(kind, part, tuple(roles), arguments, kept=tuple(kept), **groups.fields)
+
+
+def response_rates(study: Study) -> pd.DataFrame:
+    if study.dispositions is not None:
+        return dispositions.response_rates(study.dispositions)
+    own = {*study.kept, *(role.part for role in study.roles)}
+    others = {part for role in study.roles for part in role.target.parts} - own
+    sums = [[study.sums(part, study.section) for part in parts] for parts in (own, others, (), ())]
+    return dispositions.response_rates(
+        [[sum(getattr(s, of) for s in each) for each in sums] for of in ("rows", "total")]
+    )
 
 
 def _present(column: pd.Series) -> np.ndarray:

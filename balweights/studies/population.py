@@ -2,26 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from balweights.data import margins as figures
-from balweights.data import values
-from balweights.data.frames import lookup
-from balweights.data.margins import Known, Margin
-from balweights.data.matching import match
+from balweights.data import merging
+from balweights.data.margins import Margin
 from balweights.data.sections import Section
-from balweights.data.terms import Layout, Part, centered
+from balweights.data.slips import population_size
+from balweights.data.terms import Layout
 from balweights.errors import InputError, listing
-from balweights.studies.group import Role
+from balweights.studies.grouping import Grouping
+from balweights.studies.households import Households
+from balweights.studies.known import Known
 from balweights.studies.reference import to_reference
 from balweights.studies.sample import Common, Partitioned, Sample
 from balweights.studies.source import is_dask
 from balweights.studies.study import Study, keeping_warnings, needs_memory
-from balweights.studies.targets import Figures
+
+MARGINS = ("margins", "household_margins")
+NO_FIGURES = "Say what the population is, with `margins`, `means`, `totals` or a `reference`."
 
 
 @keeping_warnings
@@ -35,6 +37,10 @@ def population(
     size: float | None = None,
     reference: Any = None,
     reference_weights: Any = None,
+    by: Any = None,
+    merge: Mapping[str, Mapping[Any, Any]] | None = None,
+    household: Any = None,
+    household_margins: Any = None,
     **common: Unpack[Common],
 ) -> Study:
     """Weight a sample to what is known about its population.
@@ -49,46 +55,99 @@ def population(
         size: What the weights sum to. By default the margins' counts do, or else the base weights.
         reference: Rows that stand for the population, in place of known figures.
         reference_weights: The reference's own weights.
+        by: A column of waves or regions, each weighted by itself. The margins hold in each as shares, unless they
+            are a table with that column too. `size` and `totals` are each group's.
+        merge: Levels to join, in the data and the margins alike: `{"education": {"low": [1, 2]}}`.
+        household: A column. All persons of a household get one weight, and by default households are the clusters.
+        household_margins: Like `margins`, but counts or shares of households.
         **common: See `Common`.
     """
     arguments = {"formula": formula, "margins": margins, "means": means, "totals": totals, "size": size}
-    arguments |= {"reference": reference, "reference_weights": reference_weights, **common}
+    arguments |= {"reference": reference, "reference_weights": reference_weights, "by": by, "merge": merge}
+    arguments |= {"household": household, "household_margins": household_margins, **common}
     if size is not None and (size := figures.number(size, "`size`")) <= 0:
         raise InputError(f"`size` must be positive, not {size:g}.")
-    numeric = Known(_by_column(means, "means"), _by_column(totals, "totals"))
+    means, totals = _by_column(means, "means"), _by_column(totals, "totals")
+    given = margins is not None or household_margins is not None or bool(means or totals)
+    _check_combination(arguments, given, is_dask(data))
+    if twice := [name for name in means if name in totals]:
+        raise InputError(f"{listing(twice)} has both a mean and a total. Give one, and `size` if it is known.")
+    if is_dask(data):
+        return _partitioned(Partitioned.of(data, common), means, totals, size, arguments)
+
+    sample = Sample.of(data, common, keeps_missing=reference is None)
+    groups, households = Grouping.of(sample, by, "sample"), None
+    if household is not None:
+        sample, households = _in_households(sample, household, groups)
+    more = groups.fields | {"household": None if households is None else households.labels}
     if reference is not None:
-        if margins is not None or numeric.means or numeric.totals:
-            raise InputError(
-                "Give a `reference` or known figures, not both. To use both, weight to one and pass that fit "
-                "as the `base_weights` of a second step."
-            )
-        if is_dask(data):
-            raise needs_memory("A `reference`")
-        return to_reference(Sample.of(data, common), reference, reference_weights, size, arguments)
-    if formula is not None or reference_weights is not None:
+        return to_reference(sample, reference, reference_weights, size, groups, arguments, **more)
+    persons, homes = _margins(sample.rows, groups, arguments)
+    known = Known(persons, means, totals, size, sample.missing, homes)
+    terms, part, roles = known.laid_out(sample.rows, groups, households)
+    return sample.study("population", part, roles, arguments, terms, **more)
+
+
+def _check_combination(arguments: dict[str, Any], figures_given: bool, on_dask: bool) -> None:
+    asked = {name for name, value in arguments.items() if value is not None}
+    if "reference" in asked and figures_given:
+        raise InputError(
+            "Give a `reference` or known figures, not both. To use both, weight to one and pass that fit "
+            "as the `base_weights` of a second step."
+        )
+    if "reference" in asked and "merge" in asked:
+        raise InputError("`merge` is for margins. With a `reference`, recode the column in both frames.")
+    if "reference" not in asked and asked & {"formula", "reference_weights"}:
         raise InputError(
             "`formula` and `reference_weights` need a `reference`. With `margins`, `means` or `totals`, the "
             "terms are the ones that those name."
         )
-    if twice := [name for name in numeric.means if name in numeric.totals]:
-        raise InputError(f"{listing(twice)} has both a mean and a total. Give one, and `size` if it is known.")
+    if "household_margins" in asked and "household" not in asked:
+        raise InputError("`household_margins` needs `household`, the column that says which rows live together.")
+    if "reference" not in asked and not figures_given:
+        raise InputError(NO_FIGURES)
+    if on_dask and (names := [name for name in ("reference", "by", "household") if name in asked]):
+        raise needs_memory(f"A `{names[0]}`" if names[0] == "reference" else f"`{names[0]}`")
 
-    sample = Partitioned.of(data, common) if is_dask(data) else Sample.of(data, common)
-    tables = figures.read(margins, sample.frame.columns)
-    if not (tables or numeric.means or numeric.totals):
-        raise InputError("Say what the population is, with `margins`, `means`, `totals` or a `reference`.")
-    read, split = partial(_known_terms, tables, numeric, sample.missing), partial(_emptied, tables, sample.missing)
-    if isinstance(sample, Partitioned):
-        columns = (*(name for table in tables for name in table.columns), *numeric.means, *numeric.totals)
-        source = replace(sample.source, split=split, split_columns=columns)
-        source, section = source.scanned(Section(Layout.of(()), (), read, columns), ordered=True)
-        counts = [source.counts.get(part, 0) for part in (0, 1)]
-        return sample.study(
-            "population", (source, section), _roles(section.layout, tables, numeric, size, *counts), arguments
-        )
-    terms, part = read(sample.rows), split(sample.rows)
-    roles = _roles(Layout.of(terms), tables, numeric, size, len(part) - int(part.sum()), int(part.sum()))
-    return sample.study("population", part, roles, arguments, terms)
+
+def _margins(rows: pd.DataFrame, groups: Grouping, arguments: dict[str, Any]) -> list[list[list[Margin]]]:
+    """Those of persons and those of households, with their levels merged."""
+    found = [figures.read_by_group(arguments[name], rows, groups.name, groups.labels) for name in MARGINS]
+    if not (found[0][0] or found[1][0] or any(len(_by_column(arguments[name], name)) for name in ("means", "totals"))):
+        raise InputError(NO_FIGURES)
+    for own in found[1]:
+        population_size(own, 0, None)  # The counts of households must agree among themselves.
+    merges = merging.read(arguments["merge"], [margin for kind in found for own in kind for margin in own], rows)
+    return [[[merging.applied(margin, merges, rows) for margin in own] for own in kind] for kind in found]
+
+
+def _in_households(sample: Sample, household: Any, groups: Grouping) -> tuple[Sample, Households]:
+    households, sampling = Households(sample.column(household, "household")), sample.sampling
+    advice = "One weight for a household needs one base weight. To share only the factor, use EqualWithin in a Design."
+    households.require_equal(sample.base, "their base weights", advice)
+    households.require_equal(groups.codes, f"{groups.name!r} (by)", "A household is in one group.")
+    if sample.of_households or sampling.replicate_weights is not None:
+        return sample, households
+    if sampling.clusters is None:
+        return replace(sample, sampling=sampling.updated(sample.frame, clusters=household)), households
+    first = sampling.clusters.iloc[sample.live, 0]
+    households.require_equal(pd.factorize(first)[0], f"{first.name!r} (clusters)", "Number households across clusters.")
+    return sample, households
+
+
+def _partitioned(
+    sample: Partitioned,
+    means: dict[Any, float],
+    totals: dict[Any, float],
+    size: float | None,
+    arguments: dict[str, Any],
+) -> Study:
+    persons, _ = _margins(sample.frame, Grouping(None, ["sample"], np.empty(0)), arguments)
+    known = Known(persons, means, totals, size, sample.missing)
+    source = replace(sample.source, split=known.emptied, split_columns=known.columns)
+    source, section = source.scanned(Section(Layout.of(()), (), known.terms, known.columns), ordered=True)
+    role = known.role(section.layout.names[1:], *(source.counts.get(part, 0) for part in (0, 1)))
+    return sample.study("population", (source, section), (role,), arguments)
 
 
 def _by_column(given: Any, argument: str) -> dict[Any, float]:
@@ -97,34 +156,3 @@ def _by_column(given: Any, argument: str) -> dict[Any, float]:
     if not isinstance(given, Mapping | pd.Series):
         raise InputError(f'`{argument}` must map columns to numbers, as in {{"age": 47.5}}.')
     return {name: figures.number(value, f"`{argument}` of {name!r}") for name, value in given.items()}
-
-
-def _known_terms(tables: list[Margin], numeric: Known, missing: str, rows: pd.DataFrame) -> list[Part]:
-    """A term for each cell of each margin, and then one for each known mean or total."""
-    terms: list[Part] = [match(margin, rows, missing)[0] for margin in tables]
-    for name in [*numeric.means, *numeric.totals]:
-        advice = "Fill it in: the population's figure says nothing about missing values."
-        terms.append(centered(str(name), str(name), values.finite(lookup(rows, name), advice)))
-    return terms
-
-
-def _emptied(tables: list[Margin], missing: str, rows: pd.DataFrame) -> np.ndarray:
-    """Which rows lie in a level whose target is 0. They are a part of their own, and get no weight."""
-    emptied = np.zeros(len(rows), dtype=bool)
-    for margin in tables:
-        if not all(margin.cells.values()):
-            factor, shares = match(margin, rows, missing)
-            emptied |= (shares == 0)[factor.codes]
-    return emptied
-
-
-def _roles(
-    layout: Layout, tables: list[Margin], numeric: Known, size: float | None, weighted: int, emptied: int
-) -> tuple[Role, ...]:
-    if not weighted:
-        raise InputError("Every row lies in a level whose target is 0. Check the margins' labels.")
-    shares = [value / total for margin in tables for total in [margin.sum] for value in margin.cells.values()]
-    means, totals = ({str(name): x for name, x in given.items()} for given in (numeric.means, numeric.totals))
-    means |= zip(layout.names[1:], shares, strict=False)
-    size = size or figures.population_size(tables, weighted + emptied)
-    return (Role("sample", 0, Figures((0, 1) if emptied else (0,), size, means, totals)),)

@@ -14,12 +14,13 @@ from balweights.studies.targets import Figures, Overlap, Reference, Target
 
 AS_THEY_ARE = "kind frame live base part scale missing arguments previous kept arms focal estimand reference".split()  # noqa: SIM905
 SAMPLING = ("weights", "strata", "clusters", "fpc", "replicate_weights", "declared")
+IF_ANY = ("links", "by", "by_labels", "household", "screening", "dispositions")  # Format 1 has none of these.
 TARGETS = {"rows": Target, "overlap": Overlap, "reference": Reference, "figures": Figures}
 
 
 def record(study: Any) -> Record:
     kinds = {kind: name for name, kind in TARGETS.items()}
-    found = {name: getattr(study, name) for name in AS_THEY_ARE} | {
+    found = {name: getattr(study, name) for name in (*AS_THEY_ARE, *IF_ANY)} | {
         "reference_step": study.reference_step,
         "sampling": {name: getattr(study.sampling, name) for name in SAMPLING},
         "roles": [
@@ -39,7 +40,7 @@ def record(study: Any) -> Record:
 
 def fields(record: Record) -> dict[str, Any]:
     parts = tuple(Factor(**term) if "codes" in term else Numeric(**term) for term in record["terms"])
-    found = {name: record[name] for name in AS_THEY_ARE} | {
+    found = {name: record[name] for name in (*AS_THEY_ARE, *IF_ANY) if name in record} | {
         "reference_step": record["reference_step"],
         "sampling": Sampling(**record["sampling"]),
         "roles": tuple(

@@ -7,24 +7,52 @@ import pandas as pd
 
 from balweights.data import values
 from balweights.data.frames import column, snapshot
-from balweights.errors import InputError
+from balweights.data.spellings import Spellings
+from balweights.errors import InputError, listing
 from balweights.studies.group import Role
+from balweights.studies.grouping import Grouping
 from balweights.studies.sample import Sample
 from balweights.studies.study import Earlier, Study
 from balweights.studies.targets import Reference
 
 
-def to_reference(sample: Sample, given: Any, weights: Any, size: float | None, arguments: dict[str, Any]) -> Study:
+def to_reference(
+    sample: Sample,
+    given: Any,
+    weights: Any,
+    size: float | None,
+    groups: Grouping,
+    arguments: dict[str, Any],
+    **more: Any,
+) -> Study:
     """`given` is a frame whose rows count as independent, or a fit that brings its design and its steps."""
     if arguments["formula"] is None:
         raise InputError("Give a `formula` that names the terms on which to compare the data with the reference.")
     step: Earlier | None = getattr(given, "_step", None)
     rows, base = _of_frame(given, weights) if step is None else _of_fit(step, weights)
     rows, base = rows.iloc[np.flatnonzero(base)], base[base > 0]
-    part = np.repeat([0, 1], [len(sample.base), len(base)])
-    roles = (Role("sample", 0, Reference((1,), size)),)
-    base = np.append(sample.base, base)
-    return sample.study("population", part, roles, arguments, base=base, reference=rows, reference_step=step)
+    theirs, targets = _parts(rows, groups)
+    roles = tuple(
+        Role(label, number, Reference((targets[number],), size, (number,)))
+        for number, label in enumerate(groups.labels)
+    )
+    part, base = np.append(groups.codes, theirs), np.append(sample.base, base)
+    return sample.study("population", part, roles, arguments, base=base, reference=rows, reference_step=step, **more)
+
+
+def _parts(rows: pd.DataFrame, groups: Grouping) -> tuple[np.ndarray, list[int]]:
+    """The part of each of the reference's rows, and each group's target. With the `by` column, each has its own."""
+    if groups.name is None or groups.name not in rows.columns:
+        return np.full(len(rows), len(groups)), [len(groups)] * len(groups)
+    codes, keys = values.levels(rows[groups.name])
+    spelt = Spellings(keys, rows, groups.name)
+    found = [spelt.find(label) for label in groups.labels]
+    if lacking := [label for label, at in zip(groups.labels, found, strict=True) if at is None]:
+        raise InputError(
+            f"The reference has no rows with {groups.name} {listing(lacking)}. Leave those groups out or, to weight "
+            "every group to the whole reference, drop its column."
+        )
+    return len(groups) + codes.astype(np.intp), [len(groups) + (at or 0) for at in found]
 
 
 def _of_frame(given: Any, weights: Any) -> tuple[pd.DataFrame, np.ndarray]:

@@ -13,12 +13,13 @@ from balweights.data.formula import parse
 from balweights.data.frames import column, snapshot
 from balweights.data.sections import Section
 from balweights.data.terms import Part
-from balweights.errors import InputError, choose
+from balweights.errors import InputError, choose, listing
+from balweights.studies import households
 from balweights.studies.arguments import as_asked
 from balweights.studies.group import SCALES, Role
 from balweights.studies.sampling import DESIGN, Sampling, stage_list
 from balweights.studies.source import Source
-from balweights.studies.study import Earlier, Study, formula_terms, needs_memory, target_weights
+from balweights.studies.study import Earlier, Study, earlier_weights, formula_terms, needs_memory, target_weights
 
 
 class Common(TypedDict, total=False):
@@ -26,6 +27,7 @@ class Common(TypedDict, total=False):
 
     Attributes:
         base_weights: Design weights, or an earlier fit on the same rows. Rows with 0 get no weight, but count as drawn.
+        on: With a fit of households as `base_weights`, the column that gives each row's household in both frames.
         strata: The sampling strata.
         clusters: The clusters, nested in the strata; or a list with a column for each stage.
         fpc: The number of clusters (or units) in the row's stratum in the population; or a list with, for each later
@@ -35,9 +37,11 @@ class Common(TypedDict, total=False):
         scale: The unit of δ: the standard deviation in the `"target"` (the default), the one in the
             `"sample"`, `"raw"` units, or the size of the target's mean (`"relative"`).
         missing: `"indicator"` (the default) balances missing covariates as terms; `"error"` refuses them.
+            With `"keep"`, rows that lack the variable of a known margin or mean keep their base-weighted share.
     """
 
     base_weights: Any
+    on: Any
     strata: Any
     clusters: Any
     fpc: Any
@@ -46,13 +50,20 @@ class Common(TypedDict, total=False):
     missing: str
 
 
-def options(common: Common) -> tuple[str, str]:
+def options(common: Common, keeps_missing: bool = False) -> tuple[str, str]:
     """The scale, and what to do about missing values."""
     for name in common:
         choose("The argument", name, Common.__annotations__)
+    if common.get("missing") == "keep" and not keeps_missing:
+        raise InputError(
+            'missing="keep" is for known margins and means, on a frame in memory. In a formula, missing values are '
+            "balanced as terms of their own by default."
+        )
+    if common.get("on") is not None and not hasattr(common.get("base_weights"), "_step"):
+        raise InputError("`on` joins the rows to those of an earlier fit. Pass that fit as `base_weights`.")
     return (
         choose("`scale`", common.get("scale", "target"), SCALES),
-        choose("`missing`", common.get("missing", "indicator"), ("indicator", "error")),
+        choose("`missing`", common.get("missing", "indicator"), ("indicator", "error", "keep")[: 2 + keeps_missing]),
     )
 
 
@@ -65,24 +76,20 @@ class Sample:
     sampling: Sampling
     scale: str
     missing: str
+    links: np.ndarray | None = None  # each row's position in the earlier fit's frame, if that has other rows
 
     @classmethod
-    def of(cls, data: Any, common: Common) -> "Sample":
-        scale, missing = options(common)
+    def of(cls, data: Any, common: Common, keeps_missing: bool = False) -> "Sample":
+        scale, missing = options(common, keeps_missing)
         frame, given = snapshot(data), common.get("base_weights")
         previous: Earlier | None = getattr(given, "_step", None)
+        links = None if previous is None else _links(frame, previous.study, common)
         if given is None:
             base = np.ones(len(frame))
         elif previous is None:
             base = values.weights(column(frame, given, "base_weights")).copy()
         else:
-            _check_rows(frame, previous.study)
-            base = previous.study.spread(previous.weights)
-            if base.min() < 0:
-                raise InputError(
-                    "The earlier fit has negative weights, which cannot be base weights. Refit it with SBW, "
-                    "or with a lower bound of 0."
-                )
+            base = earlier_weights(previous)[slice(None) if links is None else links]
         inherited = previous.study.sampling if previous else Sampling(base)
         sampling = inherited.updated(frame, given, **{name: common.get(name) for name in DESIGN})
         if inherited.fpc is None and (given is None or (previous and (sampling.weights == 1).all())):
@@ -90,7 +97,16 @@ class Sample:
         if sampling.declared is not None and inherited.declared is None:
             sampling.review_replicates(sampling.declared)
         live: np.ndarray | slice = slice(None) if given is None or base.all() else np.flatnonzero(base)
-        return cls(frame, live, base[live], previous, sampling, scale, missing)
+        return cls(frame, live, base[live], previous, sampling, scale, missing, links)
+
+    @property
+    def of_households(self) -> bool:
+        """Whether the sampling design is that of an earlier frame, whose rows these belong to."""
+        return self.links is not None or (self.previous is not None and self.previous.study.of_households)
+
+    def keeping(self, mask: np.ndarray) -> "Sample":
+        """Some of its rows. The others stay in the design, and get no weight."""
+        return replace(self, live=np.arange(len(self.frame))[self.live][mask], base=self.base[mask])
 
     @property
     def rows(self) -> pd.DataFrame:
@@ -121,7 +137,7 @@ class Sample:
             frame=self.frame,
             live=self.live,
             base=base,
-            part=part.astype(np.int16),
+            part=part.astype(np.int16 if len(roles) < 1_000 else np.int32),
             roles=roles,
             section=Section.of(terms),
             sampling=self.sampling,
@@ -129,6 +145,7 @@ class Sample:
             missing=self.missing,
             arguments=as_asked(arguments, self.frame.columns),
             previous=self.previous,
+            links=self.links,
             **more,
         )
 
@@ -191,10 +208,20 @@ class Partitioned:
         )
 
 
-def _check_rows(frame: pd.DataFrame, earlier: Study) -> None:
-    """A chain matches rows by position, so rows that were dropped or sorted must not pass."""
+def _links(frame: pd.DataFrame, earlier: Study, common: Common) -> np.ndarray | None:
     if not earlier.in_memory:
         raise InputError("A fit on a Dask frame cannot be chained. Store its weights as a column and name that.")
+    on, said = common.get("on"), [name for name in DESIGN if common.get(name) is not None]
+    if said and (on is not None or earlier.of_households):
+        raise InputError(f"The sampling design is the households'. Give {listing(said)} to their first step.")
+    if on is not None:
+        return households.links(frame, earlier.frame, on)
+    _check_rows(frame, earlier)
+    return None
+
+
+def _check_rows(frame: pd.DataFrame, earlier: Study) -> None:
+    """A chain matches rows by position, so rows that were dropped or sorted must not pass."""
     before = earlier.frame
     same = frame.index.equals(before.index)
     if same:  # Columns may have been recoded in between. But one with the same values in new places was sorted.
@@ -205,7 +232,8 @@ def _check_rows(frame: pd.DataFrame, earlier: Study) -> None:
     if not same:
         raise InputError(
             f"`base_weights` is a fit on other rows ({len(before):,} there, {len(frame):,} here), or on the "
-            "same rows in another order. Pass the same data to both steps, nonrespondents included."
+            "same rows in another order. Pass the same data to both steps, nonrespondents included. From "
+            "households to their persons, name the key with `on`."
         )
 
 

@@ -30,6 +30,8 @@ from balweights.studies.targets import Target
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 
+FEW_GROUPS = 10  # With more, the rows are sorted into their parts once.
+
 
 def needs_memory(what: str) -> InputError:
     return InputError(
@@ -77,6 +79,12 @@ class Study(Displayed, Stored):
     estimand: str = "mean"
     reference: pd.DataFrame | None = None
     reference_step: Earlier | None = None  # the step that gave the reference its weights, if it is a fit
+    links: np.ndarray | None = None  # each row's position in the previous step's frame, if that has other rows
+    by: str | None = None  # the column whose groups are each weighted by themselves
+    by_labels: tuple[str, ...] = ()
+    household: pd.Series | None = None  # that of each live row, if households have one weight each
+    screening: "Study | None" = None  # the step for unknown eligibility, while it is still to be solved
+    dispositions: np.ndarray | None = None  # the rows and base weights in each, if not all rows are eligible
     source: Source | None = None
     copies: np.ndarray | None = None  # in a replicate, how many times each unit counts
     origin: "Study | None" = None  # in a replicate, the study of the full sample
@@ -115,6 +123,41 @@ class Study(Displayed, Stored):
         return self.roles[0].part in self.kept
 
     @property
+    def of_households(self) -> bool:
+        """Whether the sampling design is that of an earlier frame, whose rows these belong to."""
+        return self.links is not None or (self.previous is not None and self.previous.study.of_households)
+
+    @property
+    def earlier_rows(self) -> np.ndarray | slice:
+        """For each live row, the row of the previous step or of the sample that gives it its base weight."""
+        return self.live if self.links is None else self.links[self.live]
+
+    def inherited(self, study: "Study", by_row: np.ndarray) -> np.ndarray:
+        """Values of the rows of a study earlier in the chain, as values of this one's rows."""
+        if study is self or self.previous is None:
+            return by_row
+        values = self.previous.study.inherited(study, by_row)
+        return values if self.links is None else values[self.links]
+
+    def after(self, screening: Earlier) -> "Study":
+        """The study with the base weights that its step for unknown eligibility has given."""
+        base = earlier_weights(screening)[self.live]
+        kept = np.flatnonzero(base)
+        section = replace(self.section, parts=tuple(terms.taken(part, kept) for part in self.section.parts))
+        return replace(
+            self,
+            live=np.arange(len(self.frame))[self.live][kept],
+            base=base[kept],
+            part=self.part[kept],
+            section=section,
+            previous=screening,
+            links=None,
+            screening=None,
+            _cache={},
+            _formulas={},
+        )
+
+    @property
     def in_memory(self) -> bool:
         return self.source is None
 
@@ -149,7 +192,10 @@ class Study(Displayed, Stored):
         first = full = self.origin or self
         while first.previous is not None:
             first = first.previous.study
-        design, named = first.spread(first.base)[self.live][index], first.arguments.get("base_weights")
+        design, named = (
+            full.inherited(first, first.spread(first.base))[self.live][index],
+            first.arguments.get("base_weights"),
+        )
         drawn = more if self.copies is None else more * self.copies[index]
         for name in rows.select_dtypes("number"):
             if named in (name, ...) and np.array_equal(rows[name], design):
@@ -161,6 +207,10 @@ class Study(Displayed, Stored):
     def index(self, parts: tuple[int, ...]) -> np.ndarray:
         """The positions of the units in these parts."""
         self.require_memory("This scheme or result")
+        if ("index", parts) not in self._cache and len(self.roles) > FEW_GROUPS:
+            each = self.cached(("parts",), lambda: pd.Series(self.part).groupby(self.part, sort=False).indices)
+            found = [each.get(part, np.empty(0, dtype=np.intp)) for part in parts]
+            self._cache["index", parts] = found[0] if len(found) == 1 else np.sort(np.concatenate(found))
         if ("index", parts) not in self._cache:
             inside = self.part == parts[0] if len(parts) == 1 else np.isin(self.part, parts)
             self._cache["index", parts] = np.flatnonzero(inside)
@@ -223,7 +273,13 @@ class Study(Displayed, Stored):
     def reweighted(self, base: np.ndarray, copies: np.ndarray) -> "Study":
         """The same study in a replicate, which has other base weights and leaves some units out."""
         part = (self.part + 1) * (base != 0) - 1
-        return replace(self, base=base, copies=copies, part=part, origin=self.origin or self, _cache={})
+        roles = self.roles
+        if (
+            self.by is not None
+        ):  # A group that has lost all its rows has nothing to stand for, unless its size is known.
+            left = set(np.unique(part).tolist())
+            roles = tuple(role for role in roles if role.target.size or left & set(role.target.total_parts)) or roles
+        return replace(self, base=base, copies=copies, part=part, roles=roles, origin=self.origin or self, _cache={})
 
     def expand(self, formula: Any, *, report: bool = True) -> Section:
         """The terms of another formula on the same units. None stands for the study's own.
@@ -257,6 +313,16 @@ class Study(Displayed, Stored):
         return target_weights(self.base, self.part, self.roles, self.kept)
 
 
+def earlier_weights(step: Earlier) -> np.ndarray:
+    """A step's weights, for each row of its data, as the base weights of the next."""
+    if step.weights.min() < 0:
+        raise InputError(
+            "The earlier fit has negative weights, which cannot be base weights. Refit it with SBW, "
+            "or with a lower bound of 0."
+        )
+    return step.study.spread(step.weights)
+
+
 def keeping_warnings(make: Callable[Arguments, Study]) -> Callable[Arguments, Study]:
     """The function, with the warnings that it gives kept on its study for the report."""
 
@@ -273,7 +339,7 @@ def target_weights(base: np.ndarray, part: np.ndarray, roles: tuple[Role, ...], 
     """Each unit's base weight if it belongs to the target, and 0 if not."""
     if roles[0].inclusive or roles[0].part in kept:
         return base
-    return np.where(np.isin(part, roles[0].target.parts), base, 0.0)
+    return np.where(np.isin(part, [each for role in roles for each in role.target.parts]), base, 0.0)
 
 
 def formula_terms(

@@ -3,7 +3,7 @@
 A target knows its total, its terms' means and spread, and how those move with the base weights.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
@@ -43,6 +43,11 @@ class Target:
     def total_parts(self) -> tuple[int, ...]:
         """The parts whose base weights make up the total. There are none if it is known."""
         return () if self.size else self.parts
+
+    @property
+    def estimated(self) -> bool:
+        """Whether its means may move with the base weights."""
+        return True
 
     def total(self, group: Measured) -> float:
         return self.size or group.sums(self.total_parts).total
@@ -90,11 +95,19 @@ class Reference(Target):
 
 @dataclass(frozen=True)
 class Figures(Target):
-    """Known means and totals, by term. A level's share is its indicator's mean. `parts` are the whole sample."""
+    """Known means and totals, by term. A level's share is its indicator's mean. `parts` are the whole sample.
+
+    Each term in `kept` marks rows that lack a value. They keep their share, and its levels have shares of the rest.
+    """
 
     known_means: Mapping[str, float] = field(default_factory=dict)
     known_totals: Mapping[str, float] = field(default_factory=dict)
+    kept: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     has_rows = False
+
+    @property
+    def estimated(self) -> bool:
+        return bool(self.total_parts or self.kept)
 
     def _totals(self, group: Measured) -> np.ndarray:
         return np.array([self.known_totals.get(name, np.nan) for name in group.terms.plain_names])
@@ -103,7 +116,15 @@ class Figures(Target):
         means = np.array([1.0, *(self.known_means.get(name, np.nan) for name in group.terms.plain_names[1:])])
         if self.known_totals:
             means = np.where(np.isnan(means), self._totals(group) / self.total(group), means)
+        for lacking, levels in self._kept(group):
+            means[lacking] = group.own.mean[lacking]
+            means[levels] *= 1 - means[lacking[0]]
         return means - group.terms.layout.center
+
+    def _kept(self, group: Measured) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The columns of each kept term, and those of its levels. A design may have a term several times."""
+        names = np.array(group.terms.plain_names) if self.kept else np.empty(0)
+        return ((np.flatnonzero(names == name), np.flatnonzero(np.isin(names, own))) for name, own in self.kept.items())
 
     def sd(self, group: Measured) -> np.ndarray:
         """A share gives its indicator's standard deviation. A mean does not."""
@@ -116,4 +137,9 @@ class Figures(Target):
     def pullback(self, group: Measured, by_means: np.ndarray, by_total: float) -> Derivatives:
         # A known total stays as it is when the sample's size grows, so the mean that it stands for falls.
         by_total -= np.nan_to_num(self._totals(group)) @ by_means / self.total(group) ** 2
-        return self._through_total(len(by_means), by_total)
+        through_shares = np.zeros(len(by_means))
+        for lacking, levels in self._kept(group):
+            shares = np.array([self.known_means[group.terms.plain_names[j]] for j in levels])
+            through_shares[lacking[0]] = (by_means[lacking].sum() - shares @ by_means[levels]) / group.own.total
+        through_shares[0] = -group.own.mean @ through_shares
+        return [(self.parts[0], through_shares)] * bool(self.kept) + self._through_total(len(by_means), by_total)

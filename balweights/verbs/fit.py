@@ -15,18 +15,19 @@ from balweights.diagnostics import coefficients, tables
 from balweights.diagnostics.multipliers import Multipliers
 from balweights.diagnostics.spread import Spread, cv
 from balweights.display import Displayed
-from balweights.errors import recorded, warn
+from balweights.errors import InputError, recorded, warn
 from balweights.inference import headline
 from balweights.inference.estimate import Estimate
 from balweights.inference.estimators import Estimators
 from balweights.inference.partitioned import weight_functions
 from balweights.schemes.scheme import Scheme
-from balweights.schemes.step import Step, checked
+from balweights.schemes.step import Step, checked, screened
 from balweights.solvers.certificate import Certificate, worst
 from balweights.solvers.choice import Solver
 from balweights.solvers.models import ModelSolution
 from balweights.solvers.solution import ProgramSolution, answers
 from balweights.stored import Record, Stored
+from balweights.studies.nonresponse import response_rates
 from balweights.studies.study import Study
 
 if TYPE_CHECKING:
@@ -35,7 +36,12 @@ if TYPE_CHECKING:
 
 
 def weigh(
-    study: Study, scheme: Scheme, *, solver: str = "auto", solver_options: Mapping[str, Any] | None = None
+    study: Study,
+    scheme: Scheme,
+    *,
+    solver: str = "auto",
+    solver_options: Mapping[str, Any] | None = None,
+    name: str | None = None,
 ) -> "Fit":
     """Find a study's weights by a scheme, and certify them.
 
@@ -44,6 +50,7 @@ def weigh(
         scheme: Such as `SBW(delta=0.01)`, or a `Design`.
         solver: `"auto"`, `"newton"`, or one of cvxpy's: `"clarabel"`, `"osqp"`, `"ecos"`, ...
         solver_options: For Newton's method `tol` and `max_iter`; for another solver, its own.
+        name: What this step is called in `factors`, summaries and reports.
 
     Raises:
         InputError: If the study and the scheme do not go together, or the solver cannot take them.
@@ -53,11 +60,20 @@ def weigh(
     chosen = Solver.named(solver, solver_options)
     with recorded() as messages:
         scheme = checked(study, scheme)
+        _check_name(study, name)
+        study = screened(study, scheme, chosen)
         step = Step.solved(study, scheme.settle(study, chosen), chosen)
         step.scheme.review(step.solutions)
     step = step if step.scheme is scheme else replace(step, untuned=scheme)
     # Replicates refit the scheme later, when variables that the user's functions refer to may have changed.
-    return Fit(replace(step, scheme=deepcopy(step.scheme), warnings=tuple(messages)))._warned()
+    return Fit(replace(step, scheme=deepcopy(step.scheme), name=name, warnings=tuple(messages)))._warned()
+
+
+def _check_name(study: Study, name: Any) -> None:
+    if name is not None and not (isinstance(name, str) and name):
+        raise InputError(f"`name` must be some text, not {name!r}.")
+    if name is not None and isinstance(study.previous, Step) and name in [step.name for step in study.previous.chain]:
+        raise InputError(f"An earlier step is named {name!r} too. Give this one another name.")
 
 
 class Fit(Estimators, Displayed, Stored):
@@ -104,9 +120,16 @@ class Fit(Estimators, Displayed, Stored):
         self.study.require_memory("`factors`")
         columns: dict[str, np.ndarray] = {}
         for number, step in enumerate(self._step.chain, 1):
-            name = step.study.kind + f"_{number}" * (step.study.kind in columns)
-            columns[name] = step.study.spread(step.weights / step.study.base)
+            name = step.name or step.study.kind
+            by_row = step.study.spread(step.weights / step.study.base)
+            columns[name + f"_{number}" * (name in columns)] = self.study.inherited(step.study, by_row)
         return pd.DataFrame(columns, self.study.frame.index)
+
+    @property
+    def response_rates(self) -> pd.DataFrame | None:
+        """AAPOR's RR1 and RR3, `unweighted` and `weighted` by the base weights, in the last step for nonresponse."""
+        studies = [step.study for step in self._step.chain if step.study.kind == "nonresponse"]
+        return response_rates(studies[-1]) if studies else None
 
     @cached_property
     def _spreads(self) -> dict[str, Spread]:

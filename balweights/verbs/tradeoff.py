@@ -17,7 +17,7 @@ from balweights.model.numbers import nonnegative
 from balweights.schemes.dbw import DBW
 from balweights.schemes.design import ProgramScheme
 from balweights.schemes.scheme import Scheme
-from balweights.schemes.step import checked
+from balweights.schemes.step import checked, screened
 from balweights.solvers import newton
 from balweights.solvers.choice import Solver
 from balweights.stored import Record, Stored
@@ -73,7 +73,8 @@ def tradeoff(
     else:
         automatic = isinstance(caps, str) and choose("`caps`", caps, ["auto"])
         given = None if automatic else _sorted(deltas if caps is None else caps, Axis)
-        axis = _axis(study, checked(study, scheme), terms, caps is not None, chosen)
+        scheme = checked(study, scheme)
+        axis = _axis(screened(study, scheme, chosen), scheme, terms, caps is not None, chosen)
     trace = Trace(axis, chosen, outcome, options)
     along = axis.grid(trace) if given is None else reversed(given)
     for _ in progress(trace.add(along), POINTS if given is None else len(given), "Curve"):

@@ -186,3 +186,43 @@ def test_a_new_tolerance_needs_only_its_cost():
     typed = bw.weigh(QUITTING, bw.Design(ChiSquare() + (lambda g: cp.sum(cp.huber(g.imbalance(), 0.05)))))
     assert fit.solver == "newton" and fit.objective == approx(problem.value, rel=1e-6)
     assert fit.effect("wt82_71").se == approx(typed.effect("wt82_71").se, rel=1e-5)
+
+
+def test_a_function_that_does_not_repeat_itself_is_named():
+    random = np.random.default_rng(0)
+    design = bw.Design(ChiSquare(), bw.Constraint("drawn", lambda g: random.normal(size=6) @ g.imbalance() == 0))
+    fit = bw.weigh(QUITTING, design)
+    with pytest.warns(bw.WeightingWarning, match="'drawn' gives other numbers"):
+        fit.replicates("bootstrap", 2, 0)
+
+
+def test_a_function_of_w_that_undoes_a_bootstrap_is_named():
+    def squares(g):
+        return cp.sum_squares(g.w)
+
+    fit = bw.weigh(bw.treatment(SMOKERS[:200], "age", treated="qsmk"), bw.Design(squares, bw.Balance()))
+    with pytest.warns(bw.WeightingWarning, match="count some rows twice.*'squares'"):
+        fit.replicates("bootstrap", 2, 0)
+
+
+def test_against_known_figures_a_limit_has_one_error_in_any_cone():
+    study = bw.population(SMOKERS, means={"age": 45})
+    limits = (lambda g: g.mean("smokeyrs") >= 29), (lambda g: cp.log(g.mean("smokeyrs")) >= np.log(29))
+    designs = (bw.Design(KullbackLeibler(), bw.Balance(), bw.Constraint("years", limit)) for limit in limits)
+    linear, curved = (bw.weigh(study, design).mean("wt82_71").se for design in designs)
+    assert curved == approx(linear, rel=1e-6)
+
+
+def test_a_target_that_a_function_rounds_keeps_its_error():
+    rounded = bw.Constraint("age", lambda g: g.mean("age") == g.target("age").value.round(3))
+    fit = bw.weigh(bw.treatment(SMOKERS[:60], "age", treated="qsmk"), bw.Design(ChiSquare(), rounded))
+    assert fit.effect("age").se < 0.01
+
+
+def test_a_cost_that_is_finite_nowhere_is_a_conflict():
+    def barrier(g):
+        return -cp.log(g.mean("race")[0] - 0.9)
+
+    with pytest.raises(bw.InfeasibleError) as caught:
+        bw.weigh(QUITTING, bw.Design(ChiSquare() + barrier, bw.Bounds(0, 2)))
+    assert caught.value.conflicts == ["bounds", "barrier"]

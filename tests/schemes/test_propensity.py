@@ -1,3 +1,4 @@
+import contextlib
 import warnings
 
 import cvxpy as cp
@@ -234,10 +235,25 @@ def test_nawt_gmm_minimises_the_two_step_criterion():
 
 def test_nawt_tunes_alpha_for_the_least_variance():
     with warnings.catch_warnings(action="ignore", category=bw.WeightingWarning):
-        errors = {alpha / 2: bw.weigh(arms("ATT"), bw.NAWT(alpha / 2)).effect("y").se for alpha in range(11)}
+        errors = {}
+        for alpha in np.arange(11) / 2:
+            with contextlib.suppress(bw.SolverError):
+                errors[alpha] = bw.weigh(arms("ATT"), bw.NAWT(alpha)).effect("y").se
         assert bw.weigh(arms("ATT"), bw.NAWT("auto", outcome="y")).scheme.alpha == min(errors, key=errors.get)
+
+
+def test_a_nawt_fit_that_runs_away_is_refused_with_an_alpha_that_works():
+    study = bw.nonresponse(nhefs(), TERMS, observed="wt82_71")
+    with pytest.raises(bw.SolverError, match=r"ignore 63 rows.*alpha=") as caught:
+        bw.weigh(study, bw.NAWT())
+    alpha = float(str(caught.value).split("alpha=")[1].rstrip("."))
+    with pytest.raises(bw.SolverError):
+        bw.weigh(study, bw.NAWT(alpha + 0.5))
+    with warnings.catch_warnings(action="ignore", category=bw.WeightingWarning):
+        for scheme in (bw.NAWT(alpha), bw.NAWT("auto", "wt82_71")):
+            assert bw.weigh(study, scheme).weights.sum() == approx(1629, rel=0.01)
 
 
 def test_an_unstable_nawt_fit_warns():
     with pytest.warns(bw.WeightingWarning, match="unstable"):
-        bw.weigh(bw.nonresponse(nhefs(), TERMS, observed="wt82_71"), bw.NAWT())
+        bw.weigh(bw.nonresponse(nhefs(), "age + wt71", observed="wt82_71"), bw.NAWT(1.5))
