@@ -96,6 +96,17 @@ def opt_in(seed: int) -> Trial:
     return bw.weigh(study, bw.Entropy()).mean("y"), people["y"].mean()
 
 
+def households(seed: int) -> Trial:
+    """Unknown eligibility, propensity classes, and one capped weight for each household that meets both margins."""
+    addresses, persons = bw.datasets.household_survey(seed=seed)
+    design = {"base_weights": "design_weight", "strata": "region", "clusters": "district"}
+    study = bw.nonresponse(addresses, ["urban", "wealth"], responded="responded", eligible="occupied", **design)
+    adjusted, known = bw.weigh(study, bw.Logistic(classes=5)), dict(persons.attrs)
+    truth, persons.attrs = known.pop("income"), {}
+    study = bw.population(persons, **known, household="address", base_weights=adjusted, on="address")
+    return bw.weigh(study, bw.Raking(bounds=(0.8, 1.2))).mean("income", missing="drop"), truth
+
+
 def profile(seed: int) -> Trial:
     data = bw.datasets.wang_kim(500, seed=seed)
     fit = bw.weigh(bw.nonresponse(data, ["x1", "x2", "x3", "x4"], observed="y"), bw.InformationProjection())
@@ -160,6 +171,7 @@ def main() -> None:
             "the same with 24 clusters": coverage(partial(few_clusters, False), count),
             "the same with leverage=True": coverage(partial(few_clusters, True), count),
             "volunteers, clustered reference": coverage(opt_in, 2 * count),
+            "households, eligibility, classes": coverage(households, 2 * count),
             "profile empirical likelihood": coverage(profile, max(2, count // 2)),
             "three patterns of missing outcomes": coverage(patterns, count),
             "missing covariate's slope": coverage(missing_covariate, count, "m"),

@@ -52,6 +52,7 @@ OTHER_NAMES += "Error InputError SolverError WeightingWarning"
 OBJECTIVES = "ChiSquare Variance KullbackLeibler EmpiricalLikelihood L1 Linf Distance"
 DATASETS = {
     "nhefs": "()",
+    "household_survey": "(*, seed=None)",
     "kang_schafer": "(n=1000, *, seed=None, response='A', outcome='linear1', effect=None)",
     "wang_kim": "(n=1000, *, seed=None, response='RM1', outcome='OR1')",
     "vansteelandt": "(n=200, *, seed=None, experiment=1)",
@@ -147,7 +148,7 @@ def test_names():
 def test_signatures():
     assert {name: signature(getattr(bw, name)) for name in SIGNATURES} == SIGNATURES
     assert {name: signature(getattr(bw.datasets, name)) for name in bw.datasets.__all__} == DATASETS
-    assert " ".join(Common.__annotations__) == "base_weights strata clusters fpc replicate_weights scale missing"
+    assert " ".join(Common.__annotations__) == "base_weights on strata clusters fpc replicate_weights scale missing"
     assert " ".join(Options.__annotations__) == "variance level interval lonely where missing leverage"
 
 

@@ -1,6 +1,8 @@
 """The matrix of terms, with numbers held densely and factors held as codes."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -103,16 +105,14 @@ class Matrix:
             return inner
         # Form the Gram matrix of the dense columns and the packs' cells, then add the cells up into terms.
         large = any(sparse.issparse(pack.terms) for pack in self.packs)
-        grid: list[list[Any]] = [[inner]]
+        lower: list[list[Any]] = [[inner]]
         for pack in self.packs:
-            cells = np.column_stack([_cell_sums(pack, row) for row in weighted])
-            crossed = [_cross(pack, other, w, large) for other in self.packs[: len(grid) - 1]]
-            for row, part in zip(grid, [cells, *crossed], strict=True):
-                row.append(part.T)
-            grid.append([cells, *crossed, (sparse.diags_array if large else np.diag)(cells[:, 0])])
+            cells = np.array([_cell_sums(pack, row) for row in weighted]).T
+            crossed = [_cross(pack, other, w, large) for other in self.packs[: len(lower) - 1]]
+            lower.append([cells, *crossed, (sparse.diags_array if large else np.diag)(cells[:, 0])])
         if not large:
-            terms = np.vstack([self._placement().toarray(), *(pack.terms for pack in self.packs)])
-            return terms.T @ np.block(grid) @ terms
+            return self._stacked_terms.T @ _symmetric(lower) @ self._stacked_terms
+        grid = [[*row, *(later[at].T for later in lower[at + 1 :])] for at, row in enumerate(lower)]
         terms = sparse.vstack([self._placement(), *(pack.terms for pack in self.packs)], format="csr")
         whole = sparse.block_array([[sparse.coo_array(part) for part in row] for row in grid], format="csr")
         return (terms.T @ whole @ terms).tocsr()
@@ -125,6 +125,13 @@ class Matrix:
         parts = (sparse.csr_array(pack.terms)[pack.codes] for pack in self.packs)
         return sum(parts, sparse.csr_array(numbers) @ self._placement())
 
+    @cached_property
+    def _stacked_terms(self) -> np.ndarray:
+        """The terms of the constant, of each dense column and of each pack's cells."""
+        return np.vstack(
+            [np.append(0, self.numeric)[:, None] == np.arange(self.width), *(pack.terms for pack in self.packs)]
+        )
+
     def _placement(self) -> sparse.csr_array:
         at = np.append(0, self.numeric)
         return sparse.csr_array((np.ones(len(at)), at, np.arange(len(at) + 1)), shape=(len(at), self.width))
@@ -132,6 +139,16 @@ class Matrix:
 
 def dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _symmetric(lower: list[list[np.ndarray]]) -> np.ndarray:
+    """A symmetric matrix from the blocks on and below its diagonal."""
+    places = [slice(*ends) for ends in pairwise(accumulate((len(row[0]) for row in lower), initial=0))]
+    whole = np.empty((places[-1].stop,) * 2)
+    for rows, blocks in zip(places, lower, strict=True):
+        for columns, block in zip(places, blocks, strict=False):
+            whole[rows, columns], whole[columns, rows] = block, block.T
+    return whole
 
 
 def pack(factors: list[tuple[np.ndarray, np.ndarray]], width: int) -> tuple[Pack, ...]:
@@ -149,11 +166,18 @@ def pack(factors: list[tuple[np.ndarray, np.ndarray]], width: int) -> tuple[Pack
             codes *= len(columns)
             codes += more
             table = np.column_stack([table.repeat(len(columns), axis=0), np.tile(columns, len(table))])
-        terms = sparse.csr_array(
-            (np.ones(table.size), table.ravel(), np.arange(len(table) + 1) * table.shape[1]), shape=(len(table), width)
-        )
-        packs.append(Pack(codes, terms if width > DENSE_TERMS else terms.toarray()))
+        packs.append(Pack(codes, _indicators(table, width)))
     return tuple(packs)
+
+
+def _indicators(table: np.ndarray, width: int) -> Any:
+    """A matrix with a 1 in each of the columns that a row of the table has."""
+    if width > DENSE_TERMS:
+        starts = np.arange(len(table) + 1) * table.shape[1]
+        return sparse.csr_array((np.ones(table.size), table.ravel(), starts), shape=(len(table), width))
+    terms = np.zeros((len(table), width))
+    terms[np.arange(len(table))[:, None], table] = 1
+    return terms
 
 
 def _moved(pack: Pack, shift: int, width: int) -> Pack:

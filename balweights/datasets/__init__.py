@@ -4,9 +4,10 @@ from importlib import resources
 
 import pandas as pd
 
+from balweights.datasets.households import household_survey
 from balweights.datasets.simulated import kang_schafer, vansteelandt, wang_kim
 
-__all__ = ["kang_schafer", "nhefs", "vansteelandt", "wang_kim"]
+__all__ = ["household_survey", "kang_schafer", "nhefs", "vansteelandt", "wang_kim"]
 
 
 def nhefs() -> pd.DataFrame:

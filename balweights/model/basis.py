@@ -16,7 +16,7 @@ from balweights.data.rows import Block, Rows
 from balweights.model.linalg import solve_positive
 from balweights.studies.group import Group
 
-WEAK = 1e-8  # A term is replaced if its residual has less than this share of its mean square.
+WEAK = 1e-6  # A term is replaced if its residual has less than this share of its mean square.
 ROUNDING = 1e-13  # A residual below this share of the values that it is the difference of is 0.
 MOST_ROUNDS = 5  # Residuals may be nearly combinations of each other in turn.
 PROBE_ROWS, PROBE_ROWS_PER_TERM = 2_000, 5

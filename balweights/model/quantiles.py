@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+SAME_LEVEL = 1e-11  # Rounding must not decide on which side of a quantile its own row is.
+
 
 @dataclass(frozen=True, eq=False)
 class Quantiles:
@@ -20,7 +22,8 @@ class Quantiles:
 
     def at(self, levels: np.ndarray | float) -> np.ndarray:
         values, known = self._sorted
-        return np.interp(levels, known, values)
+        nearest = np.searchsorted(known, levels - SAME_LEVEL)
+        return np.where(known[nearest] <= levels + SAME_LEVEL, values[nearest], np.interp(levels, known, values))
 
     def _window(self, level: float) -> np.ndarray:
         """Levels on each side, at a distance that shrinks as Hall and Sheather's (1988) does."""

@@ -17,6 +17,7 @@ State = dict[str, Any]
 
 # The names that have left each module, with where they are now. None stands for one that is gone.
 RETIRED: dict[str, dict[str, str | None]] = {
+    "balweights.data.margins": {"Known": None},
     "balweights.model.constraints": {"Balance": "balweights.model.balance:Balance"},
     "balweights.model.unknowns": {"_restore": "balweights.model.functions:unpickled"},
     "balweights.solvers.solution": {"RuleDuals": None},

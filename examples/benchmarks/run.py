@@ -115,6 +115,19 @@ def cells() -> Iterator[Row]:
         yield Row(work, "peak memory over a dense matrix", peak(run) / (8 * 100_000 * 2_010), 0.1, False, "")
 
 
+def survey() -> Iterator[Row]:
+    frame, margins = problems.factors(500_000)
+    frame["wave"] = np.random.default_rng(3).integers(500, size=len(frame))
+    whole = partial(fit, frame, bw.Raking(), margins=margins)
+    yield multiple("raking 500,000 rows by 500 groups", partial(whole, by="wave"), "one fit of them all", whole, 10)
+
+    persons = frame[:10_000].assign(home=np.arange(10_000) // 3, y=np.random.default_rng(4).normal(size=10_000))
+    known = {"margins": margins, "household": "home", "household_margins": {"kind": {0: 1_700, 1: 1_634}}}
+    study = partial(bw.population, persons.assign(kind=persons["home"] % 2), **known)
+    times, _ = problems.race({"work": lambda: bw.weigh(study(), bw.Raking()).mean("y").se})
+    yield Row("10,000 persons in households, with a standard error", "seconds", times["work"], 1, False, "")
+
+
 def scaling() -> Iterator[Row]:
     for rows in (100_000, 1_000_000):
         (few, means), (many, _) = problems.numeric(rows), problems.numeric(10 * rows)
@@ -144,7 +157,7 @@ def diagnosis() -> Iterator[Row]:
     )
 
 
-NAMED = (million, raking, curve, bootstrap, dbw, small, conic, cells, scaling, diagnosis)
+NAMED = (million, raking, curve, bootstrap, dbw, small, conic, cells, survey, scaling, diagnosis)
 PARTS = {part.__name__: part for part in (*NAMED, designs.scripted, designs.rowwise)}
 
 if __name__ == "__main__":

@@ -214,7 +214,7 @@ def test_against_known_figures_a_limit_has_one_error_in_any_cone():
 
 
 def test_a_target_that_a_function_rounds_keeps_its_error():
-    rounded = bw.Constraint("age", lambda g: g.mean("age") == g.target("age").value.round(3))
+    rounded = bw.Constraint("same", lambda g: g.mean("age") == g.target("age").value.round(3))
     fit = bw.weigh(bw.treatment(SMOKERS[:60], "age", treated="qsmk"), bw.Design(ChiSquare(), rounded))
     assert fit.effect("age").se < 0.01
 

@@ -46,6 +46,8 @@ def people():
     }
     factors["neg"] = factors["sdr"] - 0.4 * ((factors["sdr"] < 0.5) & (rng.random((n, 16)) < 0.1))
     columns = {f"{kind}{r + 1}": rows["d"] * own for kind, each in factors.items() for r, own in enumerate(each.T)}
+    rows["home"] = rows.groupby("psu").cumcount() // 3 + 10 * psu
+    rows["tenure"] = np.where(rows["home"] % 3 == 0, "rents", "owns")
     return pd.concat([rows, pd.DataFrame(columns)], axis=1)
 
 

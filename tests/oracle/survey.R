@@ -85,5 +85,15 @@ figures[["neg"]] <- negative(identity)
 figures[["neg raked"]] <- negative(function(d) calibrated(d, exp, exp))
 figures[["neg linear"]] <- negative(function(d) calibrated(d, function(eta) 1 + eta, function(eta) 1))
 
+# One weight for each household, which meets the persons' margins and the count of households that own.
+rows$owners <- (rows$tenure == "owns") / ave(rows$d, rows$home, FUN = length)
+rows$renters <- (rows$tenure == "rents") / ave(rows$d, rows$home, FUN = length)
+homes <- svydesign(~ psu + home, strata = ~stratum, weights = ~d, data = rows)
+for (distance in c("raking", "linear")) {
+  integrated <- calibrate(homes, ~ sex + band + owners + renters, c(5600, 2700, 1500, 1900, 1400, 750),
+                          calfun = distance, aggregate.stage = 2, epsilon = 1e-12)
+  figures[[paste("households", sub("raking", "raked", distance))]] <- means(integrated)
+}
+
 lines <- sprintf('"%s": %s', names(figures), sapply(figures, jsonlite::toJSON, digits = I(9)))
 cat("{\n", paste(lines, collapse = ",\n"), "\n}\n", sep = "")

@@ -25,6 +25,7 @@ DESIGNS = {
     "two_stages": STAGES | {"fpc": ["psus", "persons"]},
     "first_fpc": STAGES | {"fpc": "psus", "base_weights": "d"},
     "with_replacement": STAGES | {"base_weights": "d"},
+    "households": {"strata": "stratum", "clusters": "psu", "base_weights": "d"},
     "zero_weights": {"strata": "stratum", "clusters": "psu", "base_weights": "eligible_d"},
     "brr": on_file("brr", "brr"),
     "fay": on_file("fay", "brr", fay=0.3),
@@ -56,11 +57,11 @@ ESTIMATES = {
 def fitted(name):
     design, _, scheme = name.partition(" ")
     fit = bw.sample(ROWS, **DESIGNS[design])
+    homes = {"household": "home", "household_margins": {"tenure": {"owns": 1400, "rents": 750}}}
     if not scheme:
         return fit
-    return bw.weigh(
-        bw.population(ROWS, margins=MARGINS, base_weights=fit), bw.Raking() if scheme == "raked" else bw.GREG()
-    )
+    study = bw.population(ROWS, margins=MARGINS, base_weights=fit, **(homes if design == "households" else {}))
+    return bw.weigh(study, bw.Raking() if scheme == "raked" else bw.GREG())
 
 
 @pytest.mark.parametrize(("design", "estimate"), [(name, each) for name in FIGURES for each in FIGURES[name]])

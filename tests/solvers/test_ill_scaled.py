@@ -28,7 +28,9 @@ def cubic(name):
 
 
 SCHEMES = [bw.SBW(), bw.Entropy(bounds=(0.3, 4)), bw.Calibrated(), bw.Logistic(), bw.CBPS(), bw.NAWT(0.5)]
-SCHEMES.append(bw.Design(bw.objectives.ChiSquare(), bw.Balance(), bw.Constraint("y", lambda g: g.mean("y") >= 2.2)))
+SCHEMES.append(
+    bw.Design(bw.objectives.ChiSquare(), bw.Balance(), bw.Constraint("k", lambda g: g.mean("I(c**4)") >= 0.3))
+)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=lambda scheme: type(scheme).__name__)
@@ -39,11 +41,11 @@ def test_results_do_not_depend_on_the_basis(scheme, origin, span):
     assert raw.mean("y").se == approx(centred.mean("y").se, rel=1e-5)
     if raw.coefficients is not None:
         assert raw.coefficients["age"] == approx(centred.coefficients["age"], rel=1e-5)
-        assert raw.coefficients["I(t**3)"] * span**3 == approx(centred.coefficients["I(c**3)"], rel=1e-5)
+        assert raw.coefficients["I(t ** 3)"] * span**3 == approx(centred.coefficients["I(c ** 3)"], rel=1e-5)
     if len(raw.prices):
         assert raw.prices.loc[["age", "f"]].to_numpy() == approx(centred.prices.loc[["age", "f"]].to_numpy(), rel=1e-5)
         slopes = [
-            fit.duals.at[f"I({v}**3)", "dual"] / fit.balance.at[f"I({v}**3)", "scale"]
+            fit.duals.at[f"I({v} ** 3)", "dual"] / fit.balance.at[f"I({v} ** 3)", "scale"]
             for fit, v in ((raw, "t"), (centred, "c"))
         ]
         assert slopes[0] * span**3 == approx(slopes[1], rel=1e-5)
@@ -63,7 +65,7 @@ def test_the_better_basis_serves_a_conic_solver_replicates_and_dask():
 
 def test_nearly_dependent_terms_that_a_function_asks_for_are_named():
     design = bw.Design(bw.objectives.ChiSquare(), bw.Constraint("near", lambda g: g.imbalance() <= 0.1))
-    with pytest.warns(bw.WeightingWarning, match=r"I\(t\*\*3\).*typical value"):
+    with pytest.warns(bw.WeightingWarning, match=r"I\(t \*\* 3\).*typical value"):
         bw.weigh(bw.nonresponse(dated(2015, 5), cubic("t"), responded="r"), design)
 
 
