@@ -32,21 +32,21 @@ def _population() -> tuple[pd.DataFrame, pd.DataFrame]:
         "income": income.round(1),
         "health": np.where(random.logistic(size=len(home)) < 0.03 * income - 0.6 * age, "good", "poor"),
     }
-    return addresses, pd.DataFrame(persons)
+    return addresses.assign(owns=owns), pd.DataFrame(persons)
 
 
 def household_survey(*, seed: int | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """2,000 addresses in 100 districts of four regions, and the persons of the households that responded.
 
-    An address is `occupied` if it is eligible, and that is missing where it was never found out. Poorer and urban
-    districts respond less often. One person in ten does not give their `income`. The persons' `attrs` have the
+    An address is `occupied` if it is eligible, and that is missing where it was never found out. Poorer districts and
+    tenants respond less often. One person in ten does not give their `income`. The persons' `attrs` have the
     population's `margins`, its `household_margins`, and its mean `income`.
     """
     random, (everywhere, everyone) = np.random.default_rng(seed), _population()
     drawn = [random.choice(DISTRICTS, SAMPLED, replace=False) + DISTRICTS * number for number in range(len(REGIONS))]
     addresses = everywhere[everywhere["district"].isin(np.concatenate(drawn))].reset_index(drop=True)
     found = random.random(len(addresses)) < expit(2.4 - 0.7 * addresses["urban"])
-    willing = random.random(len(addresses)) < expit(0.9 + 0.4 * addresses["wealth"] - 0.5 * addresses["urban"])
+    willing = random.random(len(addresses)) < expit(0.4 + 0.5 * addresses["wealth"] + 0.6 * addresses.pop("owns"))
     addresses = addresses.assign(
         responded=found & addresses["occupied"] & willing,
         occupied=addresses["occupied"].astype("boolean").where(found),
