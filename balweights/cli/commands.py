@@ -137,6 +137,7 @@ def _headline(record: Record) -> dict[str, Any]:
 
 def tradeoff(asked: Asked, moved: CurveOptions, files: OutputOptions, json: bool) -> None:
     along = {name: _values(name, given) for name, given in moved.given("deltas", "caps").items()}
+    asked.study.refuse("is for `balweights weigh`", "name")
     if not asked.statistics.outcome:
         moved.refuse("needs --outcome", "best")
     with asked.opened(files) as (flags, runner, outputs):
@@ -186,6 +187,7 @@ def _choosing(step: Record, moved: CurveOptions) -> str | None:
 
 
 def compare(asked: Asked, files: OutputOptions, json: bool) -> None:
+    asked.study.refuse("is for `balweights weigh`", "name")
     with asked.opened(files) as (flags, runner, outputs):
         _check(record := flags.record(), outputs, weights=False)
         first, headline = runner.study(record | {"step": record["step"][:1]}), _headline(record)

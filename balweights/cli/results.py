@@ -16,6 +16,7 @@ from balweights.recipes.keys import at
 from balweights.report import summary
 from balweights.report.checks import second_look
 from balweights.report.formatting import Sheet
+from balweights.schemes.step import Step
 from balweights.stored import Record
 from balweights.verbs.fit import Fit
 
@@ -51,12 +52,14 @@ class Results:
         fit, replicates = self.fit, self.replicates
         record = {
             "scheme": fit.scheme.label,
-            "steps": [{"study": step.study.kind, "scheme": step.scheme.label} for step in fit._step.chain],
+            "steps": [_step(step) for step in fit._step.chain],
             **_pick(fit, "solver ess cv design_effect objective max_imbalance groups balance duals prices"),
             "certificate": _pick(fit.certificate, "ok violation gap stationarity"),
             "estimates": [row for asked, found in self.estimates if "y" in asked for row in _rows(asked, found)],
             "second_look": second_look(fit),
         }
+        if (rates := fit.response_rates) is not None:
+            record["response_rates"] = rates
         if replicates is not None:
             made = {"count": len(replicates), "multiplier": replicates.scale * replicates.rscales}
             made |= {"mse": replicates.mse, "columns": list(replicates.weights)}
@@ -68,6 +71,10 @@ class Results:
 
 def _pick(result: object, names: str) -> Record:
     return {name: getattr(result, name) for name in names.split()}
+
+
+def _step(step: Step) -> Record:
+    return {"study": step.study.kind, "scheme": step.scheme.label} | ({"name": step.name} if step.name else {})
 
 
 def _rows(asked: Record, estimate: Estimate) -> Iterator[Record]:

@@ -36,7 +36,7 @@ def record_of(last: Step) -> Record:
         with at(f"{REFUSAL}, for step {len(record['step'])}"):
             return record | {"step": [*earlier, _with_scheme(step, last)]}
     record, steps = {"format": FORMAT}, list[Record]()
-    for link in last.chain:
+    for link in last.calls:
         drawn = link.study.kind == "sample"
         with at(f"{REFUSAL}, for {'its sample' if drawn else f'step {len(steps) + 1}'}"):
             arguments = _arguments(link, last)
@@ -80,7 +80,7 @@ def with_estimate(record: Record, outcome: Any, options: Mapping[str, Any], colu
 
 def _arguments(link: Step, last: Step) -> Record:
     study, given = link.study, dict(link.study.arguments)
-    if study.previous is not None:
+    if len(link.calls) > 1:
         del given["base_weights"]
     if any("on" in each.study.arguments for each in last.chain):
         raise InputError(f"`on` joins two frames. {_ADVICE['on']}.")

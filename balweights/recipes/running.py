@@ -9,12 +9,10 @@ import pandas as pd
 import balweights as bw
 from balweights.data import files
 from balweights.data.files import folders
-from balweights.data.frames import snapshot
 from balweights.errors import InputError
 from balweights.recipes import paths
 from balweights.recipes.keys import SOURCE, arguments_for, at, scheme_of
 from balweights.stored import Record
-from balweights.studies.source import is_dask
 
 
 def source_of(table: Record) -> Record:
@@ -62,7 +60,7 @@ class Runner:
             start = record.get("sample", {})
         rows, make = self._rows(last_source(record)), getattr(bw, step["study"])
         with at(self._last_step(record)):
-            study = make(rows, **self._arguments(start | arguments_for(make, step), rows))
+            study = make(rows, **self._arguments(start | arguments_for(make, step)))
         study.recipe.update(record)
         return study
 
@@ -78,7 +76,7 @@ class Runner:
     def _drawn(self, record: Record) -> "bw.Fit":
         rows = self._rows(source_of(record))
         with at(self.name and f"{self.name}, [sample]"):
-            return bw.sample(rows, **self._arguments(record.get("sample", {}), rows))
+            return bw.sample(rows, **self._arguments(record.get("sample", {})))
 
     def _rows(self, source: Record) -> Any:
         if "data" not in source:
@@ -89,15 +87,15 @@ class Runner:
             self._read[key] = _read(paths.located(source["data"]), source.get("encoding"), source.get("sheet"))
         return self._read[key]
 
-    def _arguments(self, table: Record, rows: Any) -> dict[str, Any]:
+    def _arguments(self, table: Record) -> dict[str, Any]:
         """A table's values as the Python objects that they stand for."""
         arguments = dict(table)
         for key, value in table.items():
             if key in ("margins", "household_margins"):
-                arguments[key] = _margins(value, rows, table.get("by"))
+                arguments[key] = _margins(value)
             elif key == "reference" and isinstance(value, dict):
                 reference, design = self._rows(source_of(value)), arguments_for(bw.sample, value)
-                arguments[key] = bw.sample(reference, **self._arguments(design, reference)) if design else reference
+                arguments[key] = bw.sample(reference, **self._arguments(design)) if design else reference
             elif key == "reference":
                 arguments[key] = self._rows({"data": value})
             elif key == "replicate_weights" and isinstance(value, dict):
@@ -120,12 +118,12 @@ def _read(path: Path, encoding: str | None, sheet: str | None) -> Any:
         return folders.with_floats(folders.read_folder(path))
 
 
-def _margins(given: Any, rows: Any, by: Any) -> Any:
+def _margins(given: Any) -> Any:
     if isinstance(given, dict):
         return given
     if isinstance(given, list):
         return pd.DataFrame([{k: tuple(v) if isinstance(v, list) else v for k, v in row.items()} for row in given])
-    return files.read_margins(paths.located(given), None if is_dask(rows) else snapshot(rows), by=by)
+    return paths.located(given)
 
 
 def replicates(record: Record, fit: "bw.Fit") -> "bw.Replicates | None":

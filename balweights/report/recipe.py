@@ -40,7 +40,7 @@ def python(step: Step, outcome: Any, options: Mapping[str, Any], on_curve: str |
     if on_curve and not _spelt_out(step.scheme):
         lines = [f"fit = curve.at({on_curve})"]
     else:
-        lines = [line for link in step.chain for line in _lines(link, step)]
+        lines = [line for link in step.calls for line in _lines(link, step)]
     if outcome is None:
         return "\n".join(lines)
     named = as_asked({"outcome": outcome, **options}, step.study.frame.columns)
@@ -57,15 +57,15 @@ def _call(function: str, positional: list[str], keywords: Mapping[str, str]) -> 
 
 
 def _lines(step: Step, last: Step) -> list[str]:
-    number, study = len(step.chain), step.study
+    number, study = len(step.calls), step.study
     suffix = "" if step is last else f"_{number}"
     keywords = {
         name: name + suffix if value is ... or name.endswith("margins") else literal(value)
         for name, value in study.arguments.items()
     }
-    if study.previous is not None:
+    if number > 1:
         keywords["base_weights"] = f"fit_{number - 1}"
-    joined_later = any("on" in link.study.arguments for link in last.chain[number:])
+    joined_later = any("on" in link.study.arguments for link in last.calls[number:])
     positional = [
         "households" if joined_later else "data",
         *([keywords.pop("formula")] if "formula" in keywords else []),

@@ -91,7 +91,7 @@ class Step(Stored):
     def weighing(self) -> dict[str, Any]:
         """The keyword arguments that `weigh` was given."""
         given = {"solver": self.solver.name != "auto" and self.solver.name, "solver_options": dict(self.solver.options)}
-        return {name: value for name, value in given.items() if value}
+        return {name: value for name, value in (given | {"name": self.name}).items() if value}
 
     @cached_property
     def solutions(self) -> list[Solution]:
@@ -132,6 +132,11 @@ class Step(Stored):
         """The steps that led here, first to last."""
         previous = self.study.previous
         return [*(previous.chain if isinstance(previous, Step) else ()), self]
+
+    @property
+    def calls(self) -> list["Step"]:
+        """The chain as it was asked for, without the steps for unknown eligibility that come with others."""
+        return [step for step in self.chain if step.study.kind != "eligibility"]
 
     @cached_property
     def sensitivities(self) -> list[Sensitivity] | None:

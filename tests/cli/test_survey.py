@@ -6,9 +6,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 import balweights as bw
+from balweights.report import recipe
 
 CENSUS = {"sex": {"F": 0.6, "M": 0.4}}
 RAKED = "weigh survey.csv --margins census.csv --base-weights d --strata stratum --clusters psu"
+TABLES = {
+    "waves": pd.DataFrame(
+        {"arm": ["new", "new", "old", "old"], "variable": "sex", "level": [*"FMFM"], "value": [60, 40, 50, 50]}
+    ),
+    "told": pd.DataFrame({"variable": "told", "level": ["F", "M"], "value": [0.6, 0.4]}),
+    "bands": pd.DataFrame({"variable": "band", "level": [0, 1, 2, 3], "value": [5, 35, 35, 25]}),
+    "owners": pd.DataFrame({"variable": "owner", "level": [True, False], "value": [0.4, 0.6]}),
+}
 OWN = [f"w{j}" for j in range(8)]
 
 
@@ -16,9 +25,26 @@ OWN = [f"w{j}" for j in range(8)]
 def rows(survey, tmp_path):
     survey = survey.assign(home=np.arange(240) // 3, homes=25, old=survey["age"] > 40, band=survey["age"] // 20)
     survey = survey.assign(**{name: survey["d"] * (survey["psu"] != j) * 8 / 7 for j, name in enumerate(OWN)})
+    survey["known"] = np.where(survey["answered"], "yes", np.resize(["yes", "no", None, "yes"], 240))
+    survey["told"] = survey["sex"].mask(survey.index % 11 == 0)
+    survey["owner"] = survey["home"] % 3 == 0
     survey.to_csv(tmp_path / "survey.csv", index=False)
+    homes(survey).to_csv(tmp_path / "homes.csv", index=False)
+    for name, table in TABLES.items():
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
     survey[survey["age"] > 25].to_csv(tmp_path / "panel.csv", index=False)
     return survey
+
+
+def homes(rows):
+    """Each household's first row. Two more households did not respond, and have no persons."""
+    found = rows.groupby("home", as_index=False)[["age", "d", "stratum"]].first().assign(opened=1)
+    return pd.concat([found, found[:2].assign(home=[98, 99], opened=0)], ignore_index=True)
+
+
+def response(rows, scheme=None, name=None, **arguments):
+    study = bw.nonresponse(rows, "age", **{"responded": "answered"} | arguments)
+    return bw.weigh(study, scheme or bw.SBW(), name=name)
 
 
 def panel(**design):
@@ -30,6 +56,28 @@ def population(rows, **arguments):
 
 
 FITS = {
+    "--formula age --responded answered --eligible known --base-weights d --scheme logistic --classes 3": lambda rows: (
+        response(rows, bw.Logistic(classes=3), eligible="known", base_weights="d")
+    ),
+    "--formula age --responded answered --eligible known --margins told.csv --missing keep": lambda rows: population(
+        rows, margins=TABLES["told"], missing="keep", base_weights=response(rows, eligible="known")
+    ),
+    "--formula age --responded answered --margins waves.csv --by arm": lambda rows: population(
+        rows, margins=TABLES["waves"], by="arm", base_weights=response(rows, by="arm")
+    ),
+    "--margins bands.csv --merge band:young=0,1 --merge band:old=2,3": lambda rows: population(
+        rows, margins=TABLES["bands"], merge={"band": {"young": [0, 1], "old": [2, 3]}}
+    ),
+    "--margins census.csv --household home --household-margins owners.csv": lambda rows: population(
+        rows, margins=CENSUS, household="home", household_margins=TABLES["owners"]
+    ),
+    "--household-data homes.csv --on home --formula age --responded opened --base-weights d --strata stratum "
+    "--margins census.csv": lambda rows: population(
+        rows,
+        margins=CENSUS,
+        on="home",
+        base_weights=response(homes(rows), responded="opened", base_weights="d", strata="stratum"),
+    ),
     "--clusters psu,home --fpc psus,homes": lambda rows: bw.sample(
         rows, clusters=["psu", "home"], fpc=["psus", "homes"]
     ),
@@ -63,6 +111,35 @@ def test_the_flags_and_their_recipe_give_the_fit_of_python(run, rows, flags):
         assert_allclose(pd.read_csv("w.csv")["weight"], fit.weights, rtol=1e-8)
         assert (found["se"], found["df"]) == pytest.approx((fit.mean("x").se, fit.mean("x").df))
     assert run("run r.toml --report r.html").status == 0
+
+
+@pytest.mark.parametrize("flags", [flags for flags in FITS if "--reference" not in flags and "--on" not in flags])
+def test_the_fit_of_python_has_a_recipe_and_lines_that_give_it(rows, run, flags):
+    fit = FITS[flags](rows)
+    assert_allclose(bw.Recipe.load(fit.recipe.save("r.toml")).run(rows).weights, fit.weights, rtol=1e-8)
+    scope = {"bw": bw, "data": rows} | {key: v for key, v in fit.study.arguments.items() if key.endswith("margins")}
+    exec(recipe.texts(fit, None, {})["python"], scope)
+    assert_allclose(scope["fit"].weights, fit.weights, rtol=1e-8)
+
+
+def test_two_files_are_not_run_as_one(rows, run):
+    (flags,) = (flags for flags in FITS if "--on" in flags)
+    with pytest.raises(bw.InputError, match="`on` joins two frames"):
+        _ = FITS[flags](rows).recipe
+    run(f"weigh survey.csv {flags} --save-recipe r.toml")
+    assert "joins two files" in run("run r.toml survey.csv").err
+    assert "would change the input" in run("run r.toml --out homes.csv").err
+
+
+def test_named_steps_and_response_rates(rows, run):
+    line = "weigh survey.csv --formula age --responded answered --eligible known --margins census.csv"
+    found = run(f"{line} --name response --name census --save-recipe r.toml --json").json
+    assert [step.get("name") for step in found["steps"]] == [None, "response", "census"]
+    assert found["response_rates"][0]["unweighted"] == pytest.approx(
+        rows["answered"].sum() / rows["known"].ne("no").sum()
+    )
+    assert run("run r.toml --json").json == found
+    assert 'name = "first"' in repr(response(rows, name="first").recipe)
 
 
 ESTIMATES = {
