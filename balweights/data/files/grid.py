@@ -84,7 +84,8 @@ def tabulate(grid: Grid) -> Found:
         raise InputError(f"{grid.path}: {named(rows[stray])} is not a person, but lies among the people. Delete it.")
     if judged.ends_doubtfully():
         warn(f"{grid.path}: the last {named(rows[-1])} is read as a person, but may hold totals. If so, delete it.")
-    if others := np.setdiff1d(occupied, rows, assume_unique=True).tolist():
+    start = int(np.searchsorted(occupied, rows[0]))  # The people are one run of the occupied rows.
+    if others := [*occupied[:start].tolist(), *occupied[start + len(rows) :].tolist()]:
         warn(f"Left out of {grid.path}, as headings, totals or notes and no people: {'; '.join(map(named, others))}.")
     above = [grid.row(at, kept) for at in others if at < rows[0]]
     below = [grid.row(at, kept) for at in range(rows[-1] + 1, occupied[-1] + 1)]

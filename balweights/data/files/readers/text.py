@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from balweights.data.files import layout
-from balweights.data.files.cells import Text
+from balweights.data.files.cells import Text, each
 from balweights.data.files.encoding import Encoding, decode
 from balweights.data.files.grid import Grid, tabulate, taken
 from balweights.data.files.numerals import any_of, characters
@@ -144,7 +144,7 @@ def _parse_quickly(data: bytes, delimiter: str, width: int, skipped: int) -> lis
         )
     except pa.ArrowInvalid:
         return None
-    columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns]
+    columns = each(lambda column: column.chunk(0) if column.num_chunks == 1 else column.combine_chunks(), table.columns)
     return None if quoted and not _quotes_are_regular(data, columns, skipped + len(table)) else columns
 
 
