@@ -167,7 +167,7 @@ class Request:
         fitted = np.any(statistic.slopes) or any(link.study.kind != "sample" for link in steps)
         if clustered and fitted and found.df.min() < FEW_CLUSTERS:
             return replace(
-                found, notes=("With so few clusters, linearisation can run small. leverage=True corrects it.",)
+                found, notes=("With so few clusters, linearisation can run small. leverage=True lessens that.",)
             )
         return found
 
