@@ -1,17 +1,20 @@
 """Zubizarreta's (2015) bound on the bias that a positive δ allows."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from balweights.data.matrix import dense
+from balweights.data.rows import Block
 from balweights.diagnostics.least import Family
 from balweights.model.linalg import null_space, pseudo_inverse
 from balweights.schemes.step import Step
 from balweights.solvers.solution import ProgramSolution
+from balweights.studies.group import Group
 
 ROUNDING = 1e-9  # the imbalance that exact balance leaves, as a share of a term's size
+Moments = tuple[np.ndarray, ...]  # Σ d z zᵀ and Σ d z y
 
 
 def bias_bound(step: Step, y: np.ndarray, unknown: np.ndarray) -> float | None:
@@ -70,22 +73,39 @@ def _settled(step: Step) -> set[str]:
     return {s.group.layout.names[j] for s in _programs(step) for j in np.flatnonzero(s.limits.shown)}
 
 
+def partitioned_bound(step: Step, moments: Callable[[Group], Moments]) -> float | None:
+    """The bound on a Dask frame, which has one step. `moments` makes a pass over a group's rows."""
+    found = _programs(step)
+    return float(sum(_least(solution, map(moments, [solution.group])) for solution in found)) if found else None
+
+
+def moments(block: Block, y: np.ndarray) -> Moments:
+    """What a base-weighted regression on the terms needs, from the rows where y is not NaN."""
+    weights = block["base"] * ~np.isnan(y)
+    return dense(block.matrix.gram(weights)), block.matrix.sums(weights * np.nan_to_num(y))
+
+
 def _bound(solution: ProgramSolution, outcomes: Sequence[np.ndarray], settled: Collection[str] = ()) -> float:
     """One group's bound for one outcome, or for the difference of two. An outcome is NaN where it is not known."""
     group = solution.group
+    return _least(solution, (moments(group.block, outcome[group.index]) for outcome in outcomes), settled)
+
+
+def _least(solution: ProgramSolution, regressions: Iterable[Moments], settled: Collection[str] = ()) -> float:
+    """The least bound over all slopes that fit. `regressions` is not read if the balance is exact."""
+    group, shown = solution.group, solution.limits.shown
     gap = np.maximum(np.abs(solution.means - group.target) - ROUNDING * group.unit, 0)
     radius = solution.program.radius[: len(gap)]
-    counts = solution.limits.shown & [name not in settled for name in group.layout.names]
-    allowed = np.maximum(np.where(np.isfinite(radius), radius, 0), gap) * counts
+    counts = shown & [name not in settled for name in group.layout.names]
+    # Columns that a function of `g` merely reads are no terms. In the regression they would take on the terms' slopes.
+    used = np.union1d(0, np.flatnonzero(shown))
+    allowed = (np.maximum(np.where(np.isfinite(radius), radius, 0), gap) * counts)[used]
     if not allowed.any():
         return 0.0
-    gamma, free = np.zeros(len(gap)), []
-    for sign, outcome in zip((1, -1), outcomes, strict=False):
-        y = outcome[group.index]
-        matrix, weights = group.block.matrix, group.block["base"] * ~np.isnan(y)
-        gram = dense(matrix.gram(weights))
-        gamma += sign * pseudo_inverse(gram) @ matrix.sums(weights * np.nan_to_num(y))
-        free.append(null_space(gram))
+    gamma, free = np.zeros(len(used)), []
+    for sign, (gram, sums) in zip((1, -1), regressions, strict=False):
+        gamma += sign * pseudo_inverse(gram[np.ix_(used, used)]) @ sums[used]
+        free.append(null_space(gram[np.ix_(used, used)]))
     moves = allowed[:, None] * np.hstack(free) / allowed.max()
     moves /= np.maximum(np.abs(moves).max(axis=0), np.finfo(float).tiny)
     return Family(allowed * gamma, moves, moves[:0], np.empty(0)).least_sum(np.flatnonzero(allowed))

@@ -12,7 +12,7 @@ from balweights.data.frames import lookup
 from balweights.data.partitions import Partitions
 from balweights.data.rows import Block, Rows
 from balweights.errors import InputError, warn
-from balweights.inference import outcomes, pooled, trust
+from balweights.inference import bias, outcomes, pooled, trust
 from balweights.inference.covariance import Covariance
 from balweights.inference.domains import undecided, yes_or_no
 from balweights.inference.estimate import Estimate, Size, Uncertainty
@@ -21,6 +21,7 @@ from balweights.schemes.step import Step
 from balweights.schemes.unadjusted import base_weights
 from balweights.solvers.sensitivity import ProgramSensitivity, summed_by_part
 from balweights.solvers.solution import ProgramSolution
+from balweights.studies.group import Group
 from balweights.studies.study import needs_memory
 
 
@@ -71,7 +72,8 @@ def _first_pass(y: _Outcome, moments: Callable[[Block, np.ndarray], Any] | None,
 
 def estimate(request: Request, kind: str, name: Any) -> Estimate:
     step, study, where = request.step, request.step.study, request.selection.where
-    if request.variance != "linearized" or request.interval != "wald" or request.leverage or not isinstance(name, str):
+    linear = request.variance == "linearized" and request.interval in ("wald", "bias-aware") and not request.leverage
+    if not linear or not isinstance(name, str):
         raise needs_memory("Anything but a linearised estimate of a named column")
     if study.arms and kind != "effect":
         raise needs_memory(f"The {kind} over treatment arms")
@@ -149,4 +151,15 @@ def estimate(request: Request, kind: str, name: Any) -> Estimate:
 
     size = Size(np.full(len(contrasts), int(counts.sum())), np.zeros(len(contrasts)), simple)
     title = f"{kind} {'on' if kind == 'effect' else 'of'} {y.name}"
-    return Estimate(title, request.level, contrasts @ estimates, index, assess, size)
+    bounded = whole and index is None and kind != "total"
+    bound = partial(bias.partitioned_bound, step, partial(_moments, y.name)) if bounded else None
+    values = contrasts @ estimates
+    return request.checked(Estimate(title, request.level, values, index, assess, size, bound, request.interval))
+
+
+def _moments(name: str, group: Group) -> bias.Moments:
+    def summed(block: Block) -> bias.Moments:
+        y = outcomes.numbers(pd.Series(block[f"data:{name}"], name=name))
+        return bias.moments(block, np.where(np.isfinite(y), y, np.nan))
+
+    return group.study.rows((group.role.part,), group.terms, (name,)).sum(summed)

@@ -103,7 +103,9 @@ class Request:
             return _qualified(measure(statistic, domains, values), statistic, domains, values, size.n)
 
         size = variances.size(step, statistic, domains)
-        estimate = Estimate(name, self.level, values, index, assess, size, bias, self.interval)
+        return self.checked(Estimate(name, self.level, values, index, assess, size, bias, self.interval))
+
+    def checked(self, estimate: Estimate) -> Estimate:
         if self.interval == "bias-aware" and estimate.bias_bound is None:
             raise InputError(
                 'interval="bias-aware" needs a `bias_bound`, and this estimate has none. A plain mean or effect has '

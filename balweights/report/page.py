@@ -19,7 +19,7 @@ from balweights import __version__
 from balweights.data.files.atomic import atomic
 from balweights.errors import InputError, WeightingWarning
 from balweights.inference import headline
-from balweights.report import charts, labels, margins, overview, recipe, view
+from balweights.report import charts, labels, margins, overview, recipe
 from balweights.report.view import View
 
 if TYPE_CHECKING:
@@ -54,6 +54,7 @@ def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None
     along = {
         **{name: getattr(axis, name) for name in ("name", "label", "title", "unit")},
         "estimate": "" if trace.outcome is None else charts.outcome_title(axis.study, trace.outcome, trace.options),
+        "moving": 1,
         "failed": failed,
         "opening": 0 if opening is None else list(views).index(opening),
         "log": charts.log_threshold(pd.Series(list(trace.found))),
@@ -66,16 +67,13 @@ def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None
     return _write(path, fit, list(views.values()), title="What balance costs", axis=along)
 
 
-def _steps(fit: "Fit", on_curve: bool) -> list[dict[str, Any]]:
-    """What stays the same at every point. Along a curve the last step moves, and with it the final weights."""
-    steps = []
-    for link in fit._chain:
-        step, moves = link._step, on_curve and link._step is fit._step
-        tables = [] if moves else margins.of(step, None if on_curve else fit._step)
-        more = 0 if moves else max(len(step.solutions) - margins.MOST_GROUPS, 0)
+def _steps(fit: "Fit", moving: int) -> list[dict[str, Any]]:
+    """Each step's name and tables. The last few, which are `moving` along a curve, have no tables that stay put."""
+    chain, steps = fit._step.chain, []
+    for place, step in enumerate(chain):
+        tables = margins.of(step, None if moving else fit._step) if place < len(chain) - moving else []
+        more = len(step.solutions) - len(tables) if tables else 0
         steps.append({"name": labels.step_name(step), "tables": tables, "more": more})
-        if step is not fit._step:
-            steps[-1] |= {"text": view.of_step(link), "warnings": view.warnings(step)}
     return steps
 
 
@@ -146,7 +144,7 @@ def _write(path: str | PathLike[str], fit: "Fit", views: list[View], title: str,
         axis=axis,
         first=first,
         views=views,
-        steps=_steps(fit, bool(axis)),
+        steps=_steps(fit, axis["moving"] if axis else 0),
         data=data,
         # With no "<" in it, no name can end the script element.
         json=json.dumps(data, allow_nan=False, separators=(",", ":")).replace("<", "\\u003c"),

@@ -54,7 +54,7 @@ class View:
                 row |= headline.columns(estimate)
             figures |= _of_estimate(estimate, row, charts.outcome_title(fit.study, outcome, options))
             look += [*precision.large_bias(estimate), *dict.fromkeys(warned)]
-        if count := sum(len(warnings(link)) for link in step.chain):
+        if count := sum(len(_warnings(link)) for link in step.chain):
             look.append(f"The weighting gave {counted(count, 'warning')}: see how the weights were made, below.")
         level = options.get("level", 0.95) if estimate is None else estimate.level
         text = {
@@ -63,22 +63,24 @@ class View:
             "cost": precision.cost(fit),
             "variance": precision.variance(step, estimate, options),
             "margin": precision.margin_of_error(fit, estimate, level),
-            **of_step(fit),
             **recipe.texts(fit, outcome, options, on_curve),
         }
+        lists = {"look": look}
+        for place, link in enumerate([*fit._chain[:-1], fit]):
+            text |= {f"{name}{place}": sentence for name, sentence in _of_step(link).items()}
+            lists[f"warnings{place}"] = _warnings(link._step)
         for name, figure in figures.items():
             text |= {name: figure.value, f"{name}_note": figure.note}
         balance = fit.balance.set_axis(labels.terms(fit.study, fit.balance))
-        lists = {"look": look, "warnings": warnings(step)}
         prices, histogram = fit.prices["shadow_price"], charts.Histogram.of(fit)
         return cls(figures, text, lists, row, balance, units.imbalance(step), prices, histogram)
 
 
-def warnings(step: Step) -> list[str]:
+def _warnings(step: Step) -> list[str]:
     return list(dict.fromkeys([*step.study.warnings, *step.warnings]))
 
 
-def of_step(fit: "Fit") -> dict[str, str]:
+def _of_step(fit: "Fit") -> dict[str, str]:
     """The sentences on the step that ends in this fit."""
     step, rows = fit._step, int(fit.groups["rows"].sum())
     if not labels.adjusts(step):

@@ -73,7 +73,7 @@ def test_slider_shows_each_row_of_the_table(visit, curve, people):
         }
         assert [figure(page, name) for name in shown] == approx(row[list(shown.values())].tolist(), rel=5e-4)
         assert text(page, "estimate0_note") == f"95%: {row['lower']:.4g} to {row['upper']:.4g}"
-        assert f"is at most {row['delta']} standard deviations" in text(page, "method")
+        assert f"is at most {row['delta']} standard deviations" in text(page, "method0")
         marks.append(
             [attribute(page, f"#{c} .marker", a)[0] for c, a in [("curve", "cx"), ("curve", "cy"), ("estimate", "cy")]]
         )

@@ -40,7 +40,7 @@ def test_dask_gives_the_same_charts(tmp_path):
     fits = [bw.weigh(bw.nonresponse(data, "x + b", responded="r"), bw.SBW(0.01)) for data in (frame, lazy)]
     ours, theirs = (data_of(fit.report(tmp_path / "fit.html", outcome="y"))["points"][0] for fit in fits)
     assert ours["counts"] == theirs["counts"]
-    np.testing.assert_allclose(ours["estimates"][0][:3], theirs["estimates"][0][:3], rtol=1e-5)
+    np.testing.assert_allclose(ours["estimates"], theirs["estimates"], rtol=1e-5)
     with pytest.raises(bw.InputError, match="in memory"):
         fits[1].plot.distribution("x")
 

@@ -81,6 +81,23 @@ def test_a_chain_carries_the_bias_of_its_earlier_steps():
     assert effect.bias_bound == approx(allowed * abs(one - other))
 
 
+def test_columns_that_a_function_only_reads_take_nothing_from_the_bound():
+    frame = FRAME.assign(twin=FRAME["x"])
+    idle = bw.Constraint("idle", lambda g: g.mean("twin") <= 100)
+    design = bw.Design(bw.objectives.ChiSquare(), bw.Balance(delta=0.05), idle)
+    bound = bw.weigh(bw.treatment(frame, "x", treated="t"), design).effect("y").bias_bound
+    assert bound == approx(0.05 * TREATED["x"].std() * abs(slopes("y ~ x", CONTROLS)["x"]))
+
+
+def test_a_dask_frame_has_the_same_bound():
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(FRAME, npartitions=2)
+    fits = [bw.weigh(bw.treatment(data, "x + f", treated="t", estimand="ATE"), bw.SBW(0.05)) for data in (FRAME, lazy)]
+    ours, theirs = (fit.effect("y", interval="bias-aware") for fit in fits)
+    assert (theirs.bias_bound, *theirs.ci) == approx((ours.bias_bound, *ours.ci))
+    with pytest.raises(bw.InputError, match="bias_bound"):
+        fits[1].effect("y", where="b", interval="bias-aware")
+
+
 def test_the_simulation_of_coverage():
     table = bias_aware.coverage(n=1_000, samples=40)
     assert table.loc[0.1, "usual"] < 0.6 and (table["bias-aware"] > 0.85).all()
