@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from balweights.verbs.fit import Fit
 
 BINS = 64  # at most, and at least half as many
+MOST_GROUPS = 6  # that have a colour each. More are counted together.
+ALL_GROUPS = "all groups"
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Histogram:
             return (np.bincount(bins, minlength=last - first + 1),)
 
         counts = {name: rows.sum(counted)[0] for name, rows, _ in fit._step.weighted()}
+        if len(counts) > MOST_GROUPS:
+            counts = {ALL_GROUPS: sum(counts.values())}
         return cls(width, pd.DataFrame(counts, range(first, last + 1)))
 
     @property

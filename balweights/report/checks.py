@@ -94,8 +94,8 @@ def _against_large_weights(fit: "Fit") -> str:
 def _removed(fit: "Fit") -> Iterator[str]:
     study, balance = fit.study, fit.balance
     if study.kind == "population" and (removed := study.n_live - int(fit.groups["rows"].sum())):
-        levels = balance.index[(balance["target"] == 0) & (balance["before"] > 0)]
-        yield f"A target of 0 for {joined(levels, 4)} removes {_share(removed, study.n_live)}."
+        levels = labels.terms(study, balance[(balance["target"] == 0) & (balance["before"] > 0)])
+        yield f"A target of 0{f' for {joined(levels, 4)}' * bool(levels)} removes {_share(removed, study.n_live)}."
 
 
 def _on_bound(solution: ProgramSolution, part: Bounds, side: int, block: Block) -> tuple[int]:
@@ -142,9 +142,11 @@ def _thin(fit: "Fit") -> Iterator[str]:
     for solution in fit._step.solutions[: 1 if fit.study.patterns else None]:
         group = solution.group
         levels = solution.limits.shown & group.layout.indicator & (group.target > 0)
-        counts = margins.unweighted(group).round().astype(int) if levels.any() else np.zeros(len(levels))
-        if thin := sorted(np.flatnonzero(levels & (counts < FEW)), key=lambda j: counts[j]):
-            cells = joined((f"{group.layout.names[j]} ({counted(counts[j], 'row')})" for j in thin), 5)
+        counts = [(group.layout.names[j], count, "row") for j, count in enumerate(group.counts) if levels[j]]
+        for variable in margins.household_levels(group).values():
+            counts += [(level.name, level.households, "household") for level in variable if level.target]
+        if thin := sorted((cell for cell in counts if cell[1] < FEW), key=lambda cell: cell[1]):
+            cells = joined((f"{name} ({counted(count, noun)})" for name, count, noun in thin), 5)
             yield (
                 f"{'A level is' if len(thin) == 1 else 'Some levels are'} thin{_where(fit, group.name)}: {cells}. "
                 "Merging such a level with a similar one steadies its weights."
@@ -181,4 +183,6 @@ def _missing(fit: "Fit") -> Iterator[str]:
     layout = fit._step.solutions[0].group.layout
     terms = zip(layout.names, layout.variables, strict=True)
     if gaps := dict.fromkeys(variable for name, variable in terms if name == f"{variable}[{MISSING}]"):
-        yield f"Values are missing in {joined(gaps)}. Being missing is balanced as a term of its own."
+        kept = "Those rows keep their base-weighted share, and the others share the targets."
+        handled = kept if fit.study.missing == "keep" else "Being missing is balanced as a term of its own."
+        yield f"Values are missing in {joined(gaps)}. {handled}"

@@ -57,12 +57,12 @@ def scheme(step: Step) -> str:
 
 
 def step_name(step: Step) -> str:
-    return step.study.kind
+    return step.name or step.study.kind
 
 
 def arm(study: Study, name: object) -> str:
-    """An arm as `qsmk = 0`, or another of several groups by its name."""
-    column = study.arguments.get("treated")
+    """An arm as `qsmk = 0`, a group of `by` as `wave = 1`, and any other by its name."""
+    column = study.arguments.get("treated") if study.arms else study.by
     return f"{column} = {name}" if isinstance(column, str) else f"arm {name}" if study.arms else str(name)
 
 

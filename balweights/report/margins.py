@@ -1,18 +1,23 @@
 """A step's terms as a client reads them: each variable's levels together, from unweighted to final."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
+from balweights.data.rows import Block
+from balweights.data.terms import Numeric
 from balweights.diagnostics import tables
 from balweights.report import labels
 from balweights.report.formatting import digits_for, number
 from balweights.schemes.step import Step
 from balweights.solvers.solution import Solution
 from balweights.studies.group import Group
+from balweights.studies.households import Households
+from balweights.studies.known import HOUSEHOLDS
 
 MOST_GROUPS = 12
+ROUNDING = 1e-7  # of a standard deviation: what the solver's tolerance leaves of 0
 
 
 @dataclass(frozen=True)
@@ -38,10 +43,39 @@ def _parts(group: Group) -> tuple[int, ...]:
     return (group.role.part,) if target.has_rows else target.parts
 
 
-def unweighted(group: Group) -> np.ndarray:
-    """The plain sum of each centred term over the rows before weighting: for a level, its count."""
-    rows = group.study.rows(_parts(group), group.terms)
-    return rows.sum(lambda block: (block.matrix.sums(np.ones(len(block))),))[0]
+@dataclass(frozen=True)
+class HouseholdLevel:
+    """A level of a margin of households. `inside` is each row's share of its household there, and elsewhere 0."""
+
+    name: str
+    inside: np.ndarray
+    target: float
+
+    @property
+    def households(self) -> int:
+        return round(self.inside.sum())
+
+
+def household_levels(group: Group) -> dict[str, list[HouseholdLevel]]:
+    """The margins of households. The study holds each level as a number: `inside`, less any target share."""
+    study, variables = group.study, dict[str, list[Numeric]]()
+    if study.household is None:
+        return {}
+    for term in study.section.parts:
+        if isinstance(term, Numeric) and term.variable.startswith(HOUSEHOLDS):
+            variables.setdefault(term.variable, []).append(term)
+    index = study.index(_parts(group))
+    share = study.cached(("household shares",), lambda: Households(study.household).share)[index]
+    found = {}
+    for variable, terms in variables.items():
+        values = np.array([term.values[index] for term in terms])
+        targets = group.target[group.layout.positions([term.name for term in terms])]
+        targets = targets / targets.sum() if targets.any() else ((values > 0) - values / share).max(axis=1)
+        found[variable] = [
+            HouseholdLevel(term.name, (own > 0) * share, target)
+            for term, own, target in zip(terms, values, targets, strict=True)
+        ]
+    return found
 
 
 def of(step: Step, last: Step | None) -> list[Margins]:
@@ -50,48 +84,72 @@ def of(step: Step, last: Step | None) -> list[Margins]:
     return [_table(step, last, solution, *means) for solution, means in found if solution.limits.shown.any()]
 
 
-def _stages(step: Step, last: Step | None, group: Group, after: np.ndarray) -> dict[str, np.ndarray]:
-    """The terms' means under the weights of each stage that this step's rows have been through."""
+def _stages(step: Step, last: Step | None) -> dict[str, np.ndarray]:
+    """The weights of the step's units at each stage that they have been through."""
     study, first = step.study, step.chain[0].study
-
-    def under(weights: np.ndarray) -> np.ndarray:
-        own = weights[study.live][study.index(_parts(group))]
-        return group.mean_of(study.block(_parts(group), group.terms).matrix.sums(own))
-
-    stages, before = {}, group.mean_of(group.sample.first)
-    if study is first:
-        stages["Base-weighted"] = before
-    else:
-        if study.frame.index.equals(first.frame.index):
-            stages["Base-weighted"] = under(first.spread(first.base))
-        stages["Before this step"] = before
-    stages["Final" if step is last else "After this step"] = after
-    if last is not None and step is not last and study.frame.index.equals(last.study.frame.index):
-        stages["Final"] = under(last.study.spread(last.weights))
+    stages = {"Unweighted": np.ones(len(study.base)), "Base-weighted": study.base}
+    if any(map(labels.adjusts, step.chain[:-1])):
+        design = study.inherited(first, first.spread(first.base))[study.live]
+        stages |= {"Base-weighted": design, "Before this step": study.base}
+    stages[_own_stage(step, last)] = step.weights
+    if (
+        last is not None
+        and step is not last
+        and all(link.study.links is None for link in last.chain[len(step.chain) :])
+    ):
+        stages["Final"] = last.study.spread(last.weights)[study.live]
     return stages
 
 
+def _own_stage(step: Step, last: Step | None) -> str:
+    return "Final" if step is last else "After this step"
+
+
 def _table(step: Step, last: Step | None, solution: Solution, after: np.ndarray, target: np.ndarray) -> Margins:
-    group, layout = solution.group, solution.group.layout
-    sums, spread = unweighted(group), group.sample.sd
-    aim = {"Target" if step is last else "This step's target": target}
-    means = pd.DataFrame({"Unweighted": group.mean_of(sums), **_stages(step, last, group, after), **aim})
-    values = means.to_numpy() + layout.center[:, None]
+    study, group, layout = step.study, solution.group, solution.group.layout
+    rows = study.rows(_parts(group), group.terms)
+    (counts,) = rows.sum(lambda block: (block.matrix.sums(np.ones(len(block))),))
+    stages, sums = {}, {"Unweighted": counts, "Base-weighted": group.sample.first}
+    if isinstance(rows, Block):
+        stages = {name: weights[study.index(_parts(group))] for name, weights in _stages(step, last).items()}
+        sums = {name: rows.matrix.sums(weights) for name, weights in stages.items()}
+    means = {name: group.mean_of(each) for name, each in sums.items()} | {_own_stage(step, last): after}
+    means["Target" if step is last else "This step's target"] = target
+    values, spread = np.column_stack(list(means.values())) + layout.center[:, None], group.sample.sd
+
     variables: dict[str, list[Line]] = {}
     for j in np.flatnonzero(solution.limits.shown):
-        variable, name, rows = layout.variables[j], layout.names[j], sums[layout.denominators[j]]
+        variable, name = layout.variables[j], layout.names[j]
         if layout.indicator[j]:
-            rows, cells = sums[j], [f"{share:z.1%}" for share in values[j]]
+            line = _shares(_level(name, variable), counts[j], values[j])
         else:
-            digits = digits_for(np.abs(values[j]).max(), spread[j])
-            cells = [number(0 if abs(mean) < 1e-7 * spread[j] else mean, digits) for mean in values[j]]
-        label = _level(name, variable) if layout.indicator[j] else f"{name} (mean)"
-        variables.setdefault(variable, []).append(Line(label, [f"{rows:,.0f}", *cells]))
-    caption = labels.arm(step.study, group.name) if step.study.arms or len(step.solutions) > 1 else ""
-    headed = [(None if name in layout else name, lines) for name, lines in variables.items()]
-    return Margins(caption, ["Rows", *means.columns], headed)
+            line = _means(name, counts[layout.denominators[j]], values[j], spread[j])
+        variables.setdefault(variable, []).append(line)
+    for variable, levels in household_levels(group).items():
+        sizes = np.array([[level.inside @ weights for weights in stages.values()] for level in levels])
+        variables[variable] = [
+            _shares(_level(level.name, variable), level.households, [*shares, level.target])
+            for level, shares in zip(levels, sizes / sizes.sum(axis=0), strict=True)
+        ]
+    caption = labels.arm(study, group.name) if study.arms or study.by or len(step.solutions) > 1 else ""
+    headed = [(None if name in layout else _heading(name), lines) for name, lines in variables.items()]
+    return Margins(caption, ["Rows", *means], headed)
+
+
+def _shares(label: str, count: float, shares: Iterable[float]) -> Line:
+    return Line(label, [f"{count:,.0f}", *(f"{share:z.1%}" for share in shares)])
+
+
+def _means(name: str, count: float, means: np.ndarray, spread: float) -> Line:
+    means = np.where(np.abs(means) < ROUNDING * spread, 0, means)
+    digits = digits_for(np.abs(means).max(), spread)
+    return Line(f"{name} (mean)", [f"{count:,.0f}", *(number(mean, digits) for mean in means)])
 
 
 def _level(name: str, variable: str) -> str:
     """`low` for `income[low]`. A cell of a crossing keeps its whole name."""
     return name[len(variable) + 1 : -1] if name.startswith(f"{variable}[") and name.endswith("]") else name
+
+
+def _heading(variable: str) -> str:
+    return f"{variable.removeprefix(HOUSEHOLDS)}, counting households" if variable.startswith(HOUSEHOLDS) else variable

@@ -5,14 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from balweights.model.constraints import Bounds
+from balweights.model.constraints import Bounds, OneWeight
 from balweights.model.problem import Problem
 from balweights.model.tolerances import Contrast
 from balweights.report import labels, units
-from balweights.report.formatting import joined, number
+from balweights.report.formatting import counted, joined, number
 from balweights.schemes.design import Design
+from balweights.schemes.logistic import Logistic
 from balweights.schemes.step import Step
 from balweights.solvers.solution import answers
+from balweights.studies.dispositions import INELIGIBLE
+from balweights.studies.study import Study
 
 MOST_NAMES = 12
 
@@ -20,18 +23,37 @@ MOST_NAMES = 12
 def method(step: Step) -> str:
     """The method, and all that it asks of the weights."""
     sentences, found = [f"The method is {labels.method(step)}."], answers(step.solutions)
-    if not found:
+    if isinstance(step.scheme, Logistic) and step.scheme.classes:
+        sentences.append(
+            f"The rows are cut into {step.scheme.classes} classes by their probabilities, and each class is weighted "
+            "to its total, with no constraint on balance."
+        )
+    elif not found:
         sentences.append("The weights come from the model's probabilities, with no constraint on balance.")
     for problem in (answer.problem for answer in found):
         if isinstance(step.scheme, Design):
             sentences.append(f"It minimises {' + '.join(problem.parts)}.")
         sentences += [_tolerance(step, problem, contrast) for contrast in problem.contrasts]
         sentences += [sentence for part in problem.programs[0].bounds for sentence in _bounds(part)]
-        if problem.rules:
-            sentences.append(
-                f"The weights also meet the constraint{'s' * (len(problem.rules) > 1)} {joined(problem.rules)}."
-            )
-    return " ".join(dict.fromkeys(sentences))
+        if rules := [name for name in problem.rules if step.study.household is None or name != OneWeight.name]:
+            sentences.append(f"The weights also meet the constraint{'s' * (len(rules) > 1)} {joined(rules)}.")
+    return " ".join(dict.fromkeys([*sentences, *_arranged(step.study)]))
+
+
+def _arranged(study: Study) -> Iterator[str]:
+    """What the study did with its rows and levels."""
+    if study.links is not None:
+        yield f"Each row starts from the weight of its {study.arguments['on']} in the step before."
+    if study.household is not None:
+        yield f"All rows of a household ({study.household.name}) have one weight."
+    if study.dispositions is not None and (ineligible := int(study.dispositions[0, INELIGIBLE])):
+        yield f"The {counted(ineligible, 'ineligible row')} get no weight."
+    if isinstance(merges := study.arguments.get("merge"), dict):
+        for variable, levels in merges.items():
+            each = (f"{joined(np.atleast_1d(old), MOST_NAMES)} into {new}" for new, old in levels.items())
+            yield f"Levels of {variable} are merged: {'; '.join(each)}."
+    elif merges is not None:
+        yield "Some levels are merged."
 
 
 def _names(problem: Problem, columns: np.ndarray) -> str:

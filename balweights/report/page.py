@@ -54,7 +54,7 @@ def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None
     along = {
         **{name: getattr(axis, name) for name in ("name", "label", "title", "unit")},
         "estimate": "" if trace.outcome is None else charts.outcome_title(axis.study, trace.outcome, trace.options),
-        "moving": 1,
+        "moving": 1 + (axis.study.screening is not None),  # A dial weights for unknown eligibility too.
         "failed": failed,
         "opening": 0 if opening is None else list(views).index(opening),
         "log": charts.log_threshold(pd.Series(list(trace.found))),
@@ -108,7 +108,7 @@ def _data(fit: "Fit", views: Sequence[View]) -> dict[str, Any]:
         )
     return {
         "rows": int(fit.groups["rows"].sum()),
-        "groups": [labels.arm(fit.study, name) for name in fit.groups.index],
+        "groups": [labels.arm(fit.study, name) for name in histograms[0].counts],
         "edges": histograms[0].edges.tolist(),
         "long_tailed": max((each.histogram for each in views), key=lambda h: h.width).long_tailed,
         "variables": list(prices.columns),

@@ -14,6 +14,7 @@ from balweights.inference.uncertainty import Request
 from balweights.report import labels
 from balweights.report.formatting import counted, joined, number
 from balweights.schemes.step import Step
+from balweights.studies.study import Study
 
 if TYPE_CHECKING:
     from balweights.verbs.fit import Fit
@@ -35,20 +36,26 @@ INTERVALS = {
 }
 
 
+def _kept(study: Study) -> dict[int, tuple[float, ...]]:
+    """For each part that keeps its base weights: its rows, and the sums of those weights and of their squares."""
+    parts = () if study.patterns else study.kept
+    return {part: study.rows((part,)).sum(lambda b: (len(b), b["base"].sum(), b["base"] @ b["base"])) for part in parts}
+
+
 def arms(fit: "Fit") -> pd.DataFrame:
     """Each arm's `rows` and `ess`, in the study's order. An arm that is the target has its base weights."""
     study, found = fit.study, fit.groups[["rows", "ess"]].astype(float)
-    for part in study.kept:
-        rows = study.rows((part,))
-        total, squares = rows.sum(lambda block: (block["base"].sum(), block["base"] @ block["base"]))
-        found.loc[study.arms[part]] = len(rows), total**2 / squares
+    for part, (rows, total, squares) in _kept(study).items():
+        found.loc[study.arms[part]] = rows, total**2 / squares
     return found.loc[list(study.arms)]
 
 
-def kish(fit: "Fit") -> float:
-    """The effective sample size of all the weighted rows together, which is that of their mean."""
+def together(fit: "Fit") -> tuple[int, float]:
+    """The rows that a mean comes from, and their effective sample size as one set."""
     groups = fit.groups
-    return groups["total"].sum() ** 2 / (groups["total"] ** 2 / groups["ess"]).sum()
+    each = np.column_stack([groups["rows"], groups["total"], groups["total"] ** 2 / groups["ess"]])
+    rows, total, squares = np.sum([*each, *_kept(fit.study).values()], axis=0)
+    return int(rows), total**2 / squares
 
 
 def cost(fit: "Fit") -> str:
@@ -56,8 +63,10 @@ def cost(fit: "Fit") -> str:
     if fit.study.arms:
         left, whose, factors = _cost_of_effects(fit)
     else:
-        rows, ess = int(fit.groups["rows"].sum()), kish(fit)
-        left = f"The {counted(rows, 'weighted row')} have an effective sample size of {number(ess)} ({ess / rows:.1%})."
+        (rows, ess), the = together(fit), "The" if fit.study.by is None else "Taken as one sample, the"
+        left = (
+            f"{the} {counted(rows, 'weighted row')} have an effective sample size of {number(ess)} ({ess / rows:.1%})."
+        )
         whose, factors = "a mean", [math.sqrt(rows / ess)]
     low, high = map(_widening, (min(factors), max(factors)))
     extent = f"about {high}" if low == high else f"between {low} and {high}"
@@ -89,6 +98,8 @@ def design(step: Step) -> str:
     """What was said of how the sample was drawn."""
     sampling = step.study.sampling
     said = {name: value for link in step.chain for name, value in link.study.arguments.items()}
+    if sampling.clusters is not None:  # Households are the clusters by default.
+        said.setdefault("clusters", said.get("household"))
 
     def named(argument: str) -> str:
         given = said.get(argument)
@@ -145,7 +156,7 @@ def _margins(fit: "Fit", estimate: Estimate | None, level: float) -> Iterator[st
         if np.isfinite(deff := np.ravel(estimate.deff)[0]):
             yield f"It is from {counted(np.ravel(estimate.n)[0], 'row')}, with a design effect of {number(deff, 3)}."
     if not fit.study.arms:
-        points = 100 * ndtri((1 + level) / 2) * math.sqrt(0.25 / kish(fit))
+        points = 100 * ndtri((1 + level) / 2) * math.sqrt(0.25 / together(fit)[1])
         yield (
             f"{confidence}, the weights alone give a share of 50% a margin of error of ±{points:.2g} percentage "
             "points. Clusters usually widen that, and strata and balance may narrow it."

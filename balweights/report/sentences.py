@@ -7,6 +7,7 @@ must escape them.
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from balweights.report.formatting import counted, joined, number
 from balweights.schemes.step import Step
@@ -31,6 +32,8 @@ def in_one_step(subject: "Study | Step") -> str:
     variables = list(dict.fromkeys(each))
     on = joined(variables, 8) + f" ({counted(len(each), 'term')})" * (len(each) != len(variables))
     sentence = f"{_who(study)} on {on}." if variables else f"{_who(study)}, with no term held to a target."
+    if study.by is not None:
+        sentence += f" Each of the {counted(len(study.by_labels), 'group')} of {study.by} is weighted by itself."
     if study.kind == "sample":
         sentence = f"The {counted(study.n_live, 'row')} are taken as they were drawn."
     if study.previous is None and "base_weights" in study.arguments:
@@ -53,17 +56,22 @@ def _balanced(step: Step) -> list[str]:
 
 def _who(study: "Study") -> str:
     def size(*parts: int) -> int:
-        return len(study.index(parts)) if study.in_memory else len(study.rows(parts))
+        return sum(len(study.index((part,)) if study.in_memory else study.rows((part,))) for part in parts)
 
     def arm(part: int) -> str:
         column = study.arguments.get("treated")
         label = f"with {column} =" if isinstance(column, str) else "in arm"
         return f"the {counted(size(part), 'row')} {label} {study.arms[part]}"
 
-    first, everyone = study.roles[0].part, counted(study.n_live, "row")
+    everyone = counted(study.n_live, "row")
+    if study.patterns:
+        return f"the {counted(size(0), 'row')} with every outcome are weighted to resemble all {everyone}"
+    weighted = size(*(role.part for role in study.roles), *study.kept)
+    if study.kind == "eligibility":
+        return f"the {counted(weighted, 'row')} of known eligibility are weighted to resemble all {everyone}"
     if study.kind == "nonresponse":
-        who = "with every outcome" if study.patterns else "that responded"
-        return f"the {counted(size(first), 'row')} {who} are weighted to resemble all {everyone}"
+        everyone = counted(study.n_live, "row" if study.dispositions is None else "eligible row")
+        return f"the {counted(weighted, 'row')} that responded are weighted to resemble all {everyone}"
     if study.kind == "treatment":
         everyone = "the rows that could be in either arm" if study.estimand == "ATO" else f"all {everyone}"
         arms = joined(arm(role.part) for role in study.roles)
@@ -71,7 +79,19 @@ def _who(study: "Study") -> str:
         return f"for the {study.estimand}, {arms} are weighted to resemble {target}"
     if study.reference is not None:
         return f"the {everyone} are weighted to resemble a reference of {counted(len(study.reference), 'row')}"
-    of = f" of {number(study.target.size)}" if study.target.size else ""
-    weighted = sum(size(role.part) for role in study.roles)
+    of = f" of {number(study.target.size)}" if study.target.size and study.by is None else ""
     everyone = f"the {everyone}" if weighted == study.n_live else f"{weighted:,} of the {everyone}"
     return f"{everyone} are weighted to match a population{of}"
+
+
+def response_rates(rates: pd.DataFrame | None) -> str:
+    """AAPOR's rates, from `fit.response_rates`."""
+    if rates is None:
+        return ""
+    one, three = (f"{plain:.1%}, or {weighted:.1%} with base weights" for plain, weighted in rates.to_numpy())
+    if one == three:
+        return f"The response rate (AAPOR's RR1) is {one}."
+    return (
+        f"AAPOR's RR1, which takes every row of unknown eligibility as eligible, is {one}. RR3, which takes the same "
+        f"share of them as among the rest, is {three}."
+    )

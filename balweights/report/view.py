@@ -62,6 +62,7 @@ class View:
             "all_clear": "" if look else checks.ALL_CLEAR,
             "cost": precision.cost(fit),
             "variance": precision.variance(step, estimate, options),
+            "rates": sentences.response_rates(fit.response_rates),
             "margin": precision.margin_of_error(fit, estimate, level),
             **recipe.texts(fit, outcome, options, on_curve),
         }

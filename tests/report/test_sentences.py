@@ -309,3 +309,74 @@ def test_a_sample_as_drawn_with_replicates_on_file(read):
     )
     assert "Certificate" not in repr(fit)
     assert "Step 1 of 2: sample" in read(bw.weigh(bw.population(data, margins=MARGINS, base_weights=fit), bw.Raking()))
+
+
+@pytest.fixture(scope="module")
+def households():
+    addresses, persons = bw.datasets.household_survey(seed=1)
+    drawn = bw.sample(addresses, base_weights="design_weight", strata="region", clusters="district")
+    study = bw.nonresponse(addresses, "urban + wealth", responded="responded", eligible="occupied", base_weights=drawn)
+    return addresses, persons, bw.weigh(study, bw.Logistic(classes=5))
+
+
+@pytest.mark.parametrize("tenure", [{"owns": 37_334, "rents": 32_686}, {"owns": 0.55, "rents": 0.45}])
+def test_a_household_survey(read, households, tenure):
+    addresses, persons, adjusted = households
+    census = {"margins": {"sex": {"F": 69_138, "M": 64_172}}, "household_margins": {"tenure": tenure}}
+    study = bw.population(persons, **census, household="address", base_weights=adjusted, on="address")
+    fit = bw.weigh(study, bw.Raking(), name="census")
+    page, occupied, responded = read(fit), addresses["occupied"], addresses["responded"] == 1
+    unknown, vacant = occupied.isna(), occupied.eq(0).fillna(False)
+    eligible = ~unknown & ~vacant
+    assert found("The # rows of known eligibility are weighted to resemble all #", page) == [
+        sum(~unknown),
+        len(unknown),
+    ]
+    assert found("The # rows that responded are weighted to resemble all # eligible", page) == [
+        sum(responded),
+        sum(eligible),
+    ]
+    assert found("The # ineligible rows", page) == [sum(vacant)]
+    assert (
+        "Step 4 of 4: census" in page and "cut into 5 classes" in page and "household (address) have one weight" in page
+    )
+
+    rates = []
+    for weights in (1, addresses["design_weight"]):
+        yes, known, out, others = ((weights * mask).sum() for mask in (responded, eligible, vacant, unknown))
+        rates.append([100 * yes / (known + others), 100 * yes / (known + others * known / (known + out))])
+    one, three = np.transpose(rates)
+    assert found("as eligible, is #%, or #% with", page) == approx(one, abs=0.051)
+    assert found("among the rest, is #%, or #% with", page) == approx(three, abs=0.051)
+    assert found("RR3 #%, or #% with", " ".join(repr(fit).split())) == approx(three, abs=0.051)
+
+    homes = persons.assign(final=fit.weights).drop_duplicates("address").set_index("address")
+    stages = addresses.assign(one=1, before=adjusted.weights).set_index("address").loc[homes.index]
+    owns = homes["tenure"] == "owns"
+    shares = [
+        np.average(owns, weights=w) for w in (*stages[["one", "design_weight", "before"]].T.values, homes["final"])
+    ]
+    expected = [owns.sum(), *(100 * np.array([*shares, tenure["owns"] / sum(tenure.values())]))]
+    assert found("tenure, counting households | owns | # | #% | #% | #% | #% | #% |", page) == approx(
+        expected, abs=0.051
+    )
+
+
+def test_groups_that_are_weighted_by_themselves(read):
+    data = DATA.assign(r=DATA["r"].where(DATA["stratum"] > 0, 1))
+    fit = bw.weigh(bw.nonresponse(data, "x + f", responded="r", by="stratum", base_weights="d"), bw.SBW())
+    page, weights = read(fit), fit.weights[data["r"] == 1]
+    assert found("The # rows that responded", page) == [len(weights)] and "Each of the 4 groups of stratum" in page
+    said = found("one sample, the # weighted rows have an effective sample size of #", page)
+    assert said == approx([len(weights), kish(weights)], abs=0.051)
+    counts = data.query("stratum == 2 and r == 1")["f"].value_counts()
+    assert found("thin (stratum = 2): f[c] (# rows)", page) == [counts["c"]]
+
+
+def test_kept_and_merged_levels(read):
+    data = DATA.assign(g=DATA["g"].where(DATA["z"] > 0.2))
+    study = bw.population(data, margins=MARGINS, missing="keep", merge={"f": {"rest": ["b", "c"]}})
+    page, lacking = read(bw.weigh(study, bw.Raking())), data["g"].isna().sum()
+    assert "Levels of f are merged: b and c into rest." in page and "keep their base-weighted share" in page
+    assert found("<missing> | # | #% | #% | #% | #% |", page) == approx([lacking, *[lacking / 6] * 4], abs=0.051)
+    assert found(" rest | # |", page) == [(data["f"] != "a").sum()]

@@ -60,8 +60,8 @@ def test_number(x, shown):
 def test_a_fit_shows_its_figures(fit):
     text, age = repr(fit), fit.balance.loc["age"]
     balance, price = cells(text, "age ")
-    expected = age[["target", "before", "after", "imbalance_before", "imbalance"]].tolist()
-    assert [float(cell) for cell in balance[1:]] == pytest.approx(expected, rel=1e-3, abs=1e-3)
+    expected = age[["target", "before", "after", "imbalance_before", "imbalance", "rows"]].tolist()
+    assert [float(cell.replace(",", "")) for cell in balance[1:]] == pytest.approx(expected, rel=1e-3, abs=1e-3)
     assert [float(cell) for cell in price[1:]] == pytest.approx(fit.prices.loc["age"].tolist(), rel=1e-3)
     assert f"{fit.ess:,.0f} of 1,201 rows" in text
     assert all(word in text for word in ("education[1]", "passed", "newton", f"{fit.cv:.3f}"))

@@ -108,3 +108,12 @@ def test_choosing_along_a_dial():
 def test_bad_input(scheme, arguments, message):
     with pytest.raises(bw.InputError, match=message):
         bw.tradeoff(STUDY, scheme, **arguments)
+
+
+def test_each_point_weights_for_unknown_eligibility_by_its_own_scheme(tmp_path):
+    eligible = FRAME["b"].where((FRAME["z"] > 0.3) | (FRAME["r"] == 1)).clip(lower=FRAME["r"])
+    study = bw.nonresponse(FRAME, "x + z", responded="r", eligible=eligible)
+    curve = bw.tradeoff(study, lambda v: bw.SBW(v), values=[0, 0.1])
+    for value in (0, 0.1):
+        assert_weights(curve.at(value=value), bw.weigh(study, bw.SBW(value)), 1e-7)
+    assert 'class="margins"' not in curve.report(tmp_path / "curve.html").read_text("utf-8")

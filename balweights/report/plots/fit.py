@@ -61,6 +61,8 @@ class FitPlots:
     def weights(self, ax: Axes | None = None) -> Axes:
         """A histogram of the weighted rows' weights, for each group."""
         histogram, groups = charts.Histogram.of(self.fit), self.fit.groups
+        if len(groups) > charts.MOST_GROUPS:
+            groups = groups.sum().to_frame(charts.ALL_GROUPS).T
         ax = style.canvas(ax, "Weights", "Weight", "Rows")
         entries: list[tuple[Any, str]] = []
         for j, (name, group) in enumerate(groups.iterrows()):

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 MOST_TERMS = 30
 MOST_PRICES = 15
+SPREAD = ["rows", "ESS", "CV", "largest weight"]
 
 
 def of_study(study: Study) -> Sheet:
@@ -42,13 +43,18 @@ def of_fit(fit: "Fit") -> Sheet:
         ("Design effect", f"{fixed(fit.design_effect)}, of the weights alone (Kish)"),
         ("Weights", f"{number(groups['min_weight'].min())} to {number(fit.max_weight)}, mean {number(mean)}"),
     ]
+    if (rates := fit.response_rates) is not None:
+        shown = rates if rates.loc["RR3"].ne(rates.loc["RR1"]).any() else rates.loc[["RR1"]]
+        facts += [
+            (f"Response rate {name}", f"{a:.1%}, or {b:.1%} with base weights") for name, a, b in shown.itertuples()
+        ]
     blocks: list[Block] = [Prose([what(fit._step)])]
     if labels.adjusts(fit._step):
         facts += [
             ("Certificate", f"{'passed' if certificate.ok else 'FAILED'} ({certificate})"),
             ("Solver", fit.solver),
         ]
-        blocks += [_balance(fit), *_prices(fit), *_parts(fit)]
+        blocks += [_balance(fit), *_prices(fit), *_groups(fit), *_steps(fit)]
     blocks.append(Facts(facts))
     if doubts := second_look(fit):
         blocks.append(Prose(doubts, "Worth a second look"))
@@ -75,8 +81,9 @@ def _balance(fit: "Fit") -> Table:
     for term, row in table.iterrows():
         means = row[["target", "before", "after"]].astype(float)
         means[means.abs() < 1e-7 * row["scale"]] = 0  # what the solver's tolerance leaves of 0
-        rows.append([str(term), *map(number, means), fixed(row["imbalance_before"]), fixed(row["imbalance"])])
-    headers = ["term", "target", "mean\nbefore", "mean\nafter", "imbalance\nbefore", "imbalance\nafter"]
+        imbalances = map(fixed, row[["imbalance_before", "imbalance"]])
+        rows.append([str(term), *map(number, means), *imbalances, number(row["rows"])])
+    headers = ["term", "target", "mean\nbefore", "mean\nafter", "imbalance\nbefore", "imbalance\nafter", "rows"]
     return Table("Balance" + " in the last step" * (fit.study.previous is not None), headers, rows, note)
 
 
@@ -91,26 +98,28 @@ def _prices(fit: "Fit") -> Iterator[Table]:
     yield Table("Shadow prices", ["variable", "shadow price", "over the objective"], rows, note)
 
 
-def _parts(fit: "Fit") -> Iterator[Table]:
-    """The weights by arm and by step, where there are several."""
+def _spread(name: object, rows: float, ess: float, cv: float, largest: float) -> list[str]:
+    return [str(name), number(rows), number(ess), fixed(cv), number(largest)]
 
-    def cells(name: object, rows: float, ess: float, cv: float, largest: float) -> list[str]:
-        return [str(name), number(rows), number(ess), fixed(cv), number(largest)]
 
-    headers = ["rows", "ESS", "CV", "largest weight"]
-    if len(groups := fit.groups[["rows", "ess", "cv", "max_weight"]]) > 1:
-        arms = fit.study.arguments.get("treated")
-        yield Table(
-            "Arms", [arms if isinstance(arms, str) else "arm", *headers], [cells(*row) for row in groups.itertuples()]
-        )
-    if len(steps := fit._chain) > 1:
-        rows = [
-            [
-                *cells(labels.step_name(s._step), s.groups["rows"].sum(), s.ess, s.cv, s.max_weight),
-                fixed(s.max_imbalance),
-            ]
-            for s in steps
-        ]
-        scales = joined(dict.fromkeys(units.imbalance(s._step) for s in steps))
-        note = f"Each step's imbalance is from its own target, in {scales}. Those of several steps can add up."
-        yield Table("Steps", ["after", *headers, "largest imbalance"], rows, note)
+def _groups(fit: "Fit") -> Iterator[Table]:
+    study, groups, note = fit.study, fit.groups[["rows", "ess", "cv", "max_weight"]], ""
+    if len(groups) > MOST_TERMS:
+        note = f"These are the {MOST_TERMS} most variable of {len(groups):,}; `groups` has them all."
+        groups = groups.nlargest(MOST_TERMS, "cv")
+    if len(groups) > 1:
+        column = study.by or study.arguments.get("treated")
+        headers = [column if isinstance(column, str) else "arm", *SPREAD]
+        yield Table("Arms" if study.arms else "Groups", headers, [_spread(*row) for row in groups.itertuples()], note)
+
+
+def _steps(fit: "Fit") -> Iterator[Table]:
+    if len(chain := fit._chain) == 1:
+        return
+    rows = []
+    for link in chain:
+        cells = _spread(labels.step_name(link._step), link.groups["rows"].sum(), link.ess, link.cv, link.max_weight)
+        rows.append([*cells, fixed(link.max_imbalance) if labels.adjusts(link._step) else number(None)])
+    scales = joined(dict.fromkeys(units.imbalance(step) for step in fit._step.chain if labels.adjusts(step)))
+    note = f"Each step's imbalance is from its own target, in {scales}. Those of several steps can add up."
+    yield Table("Steps", ["after", *SPREAD, "largest imbalance"], rows, note)
