@@ -29,6 +29,11 @@ _ADVICE = {
 
 def record_of(last: Step) -> Record:
     """The record that made the fit's study, with the fit's own scheme. Or else one of the calls that did."""
+    if last.screened_apart:
+        raise InputError(
+            "This fit has no recipe: its curve moved the step for nonresponse and held that for unknown eligibility. "
+            "Weigh the study with this fit's scheme, which then does both."
+        )
     if (record := last.study.recipe) and "step" not in record:
         return dict(record)
     if record:

@@ -92,11 +92,8 @@ def _stages(step: Step, last: Step | None) -> dict[str, np.ndarray]:
         design = study.inherited(first, first.spread(first.base))[study.live]
         stages |= {"Base-weighted": design, "Before this step": study.base}
     stages[_own_stage(step, last)] = step.weights
-    if (
-        last is not None
-        and step is not last
-        and all(link.study.links is None for link in last.chain[len(step.chain) :])
-    ):
+    later = [] if last is None else last.chain[len(step.chain) :]
+    if last is not None and later and all(link.study.links is None for link in later):
         stages["Final"] = last.study.spread(last.weights)[study.live]
     return stages
 

@@ -14,7 +14,6 @@ from balweights.inference.uncertainty import Request
 from balweights.report import labels
 from balweights.report.formatting import counted, joined, number
 from balweights.schemes.step import Step
-from balweights.studies.study import Study
 
 if TYPE_CHECKING:
     from balweights.verbs.fit import Fit
@@ -36,26 +35,20 @@ INTERVALS = {
 }
 
 
-def _kept(study: Study) -> dict[int, tuple[float, ...]]:
-    """For each part that keeps its base weights: its rows, and the sums of those weights and of their squares."""
-    parts = () if study.patterns else study.kept
-    return {part: study.rows((part,)).sum(lambda b: (len(b), b["base"].sum(), b["base"] @ b["base"])) for part in parts}
-
-
 def arms(fit: "Fit") -> pd.DataFrame:
     """Each arm's `rows` and `ess`, in the study's order. An arm that is the target has its base weights."""
     study, found = fit.study, fit.groups[["rows", "ess"]].astype(float)
-    for part, (rows, total, squares) in _kept(study).items():
-        found.loc[study.arms[part]] = rows, total**2 / squares
+    for part in study.kept:
+        rows = study.rows((part,))
+        total, squares = rows.sum(lambda block: (block["base"].sum(), block["base"] @ block["base"]))
+        found.loc[study.arms[part]] = len(rows), total**2 / squares
     return found.loc[list(study.arms)]
 
 
 def together(fit: "Fit") -> tuple[int, float]:
     """The rows that a mean comes from, and their effective sample size as one set."""
     groups = fit.groups
-    each = np.column_stack([groups["rows"], groups["total"], groups["total"] ** 2 / groups["ess"]])
-    rows, total, squares = np.sum([*each, *_kept(fit.study).values()], axis=0)
-    return int(rows), total**2 / squares
+    return int(groups["rows"].sum()), groups["total"].sum() ** 2 / (groups["total"] ** 2 / groups["ess"]).sum()
 
 
 def cost(fit: "Fit") -> str:

@@ -53,6 +53,8 @@ class View:
                 estimate = fit._headline(outcome, **options)
                 row |= headline.columns(estimate)
             figures |= _of_estimate(estimate, row, charts.outcome_title(fit.study, outcome, options))
+            if estimate.bias_bound is None and on_curve is None:  # A curve's points all have the same figures.
+                figures.pop("bias_bound", None)
             look += [*precision.large_bias(estimate), *dict.fromkeys(warned)]
         if count := sum(len(_warnings(link)) for link in step.chain):
             look.append(f"The weighting gave {counted(count, 'warning')}: see how the weights were made, below.")
@@ -141,6 +143,10 @@ def _of_estimate(estimate: Estimate, row: Mapping[str, float], title: str) -> di
         value, lower, upper = (number(row[column + suffix], digits) for column in ("estimate", "lower", "upper"))
         figures[f"estimate{j}"] = Figure(f"{title}: {name}" if name else title, value, f"{kind}: {lower} to {upper}")
     if "bias_bound" in row:
-        rmse = "there is none for this fit" if pd.isna(row["bias_bound"]) else f"worst RMSE {number(row['worst_rmse'])}"
+        rmse = (
+            "there is none for this estimate"
+            if pd.isna(row["bias_bound"])
+            else f"worst RMSE {number(row['worst_rmse'])}"
+        )
         figures["bias_bound"] = Figure("Bias bound", number(row["bias_bound"]), rmse)
     return figures

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -137,6 +138,14 @@ class Step(Stored):
     def calls(self) -> list["Step"]:
         """The chain as it was asked for, without the steps for unknown eligibility that come with others."""
         return [step for step in self.chain if step.study.kind != "eligibility"]
+
+    @property
+    def screened_apart(self) -> bool:
+        """Whether some step's rows of unknown eligibility were weighted by another scheme, as on a curve."""
+        return any(
+            first.study.kind == "eligibility" and step.untuned is None and first.scheme != step.scheme
+            for first, step in pairwise(self.chain)
+        )
 
     @cached_property
     def sensitivities(self) -> list[Sensitivity] | None:

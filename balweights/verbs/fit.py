@@ -195,6 +195,10 @@ class Fit(Estimators, Displayed, Stored):
     @property
     def balance(self) -> pd.DataFrame:
         """Each term's target, its mean before and after weighting, and its imbalance in units of `scale`."""
+        return self._balance.copy()
+
+    @cached_property
+    def _balance(self) -> pd.DataFrame:
         return tables.balance(self._step.solutions)
 
     @cached_property
@@ -213,6 +217,10 @@ class Fit(Estimators, Displayed, Stored):
     @property
     def prices(self) -> pd.DataFrame:
         """Each variable's and constraint's shadow price, for loosening all its terms together."""
+        return self._prices.copy()
+
+    @cached_property
+    def _prices(self) -> pd.DataFrame:
         return tables.prices(self._multipliers, self.objective)
 
     def multipliers(self, name: str) -> pd.Series:

@@ -117,3 +117,8 @@ def test_each_point_weights_for_unknown_eligibility_by_its_own_scheme(tmp_path):
     for value in (0, 0.1):
         assert_weights(curve.at(value=value), bw.weigh(study, bw.SBW(value)), 1e-7)
     assert 'class="margins"' not in curve.report(tmp_path / "curve.html").read_text("utf-8")
+
+    held = bw.tradeoff(study, bw.SBW(), deltas=[0.1])
+    assert "curve.at(delta=0.1)" in held.report(tmp_path / "curve.html").read_text("utf-8")
+    with pytest.raises(bw.InputError, match="held that for unknown eligibility"):
+        _ = held.at(0.1).recipe
