@@ -31,8 +31,9 @@ ON_BOUND = 1e-6  # A weight this near a bound, as a share of it, is on it.
 MOST_ALIKE = 4  # sentences of one kind, where a study has many groups
 
 ALL_CLEAR = (
-    f"Nothing stands out: no weight is on a bound, 0, negative or over {EXTREME} times the mean; no level has under "
-    f"{FEW} rows; no imbalance is above {IMBALANCED} standard deviations; and no warning was given."
+    "Nothing stands out among the rows that were weighted: no weight is on a bound, 0, negative or over "
+    f"{EXTREME} times the mean; no level has under {FEW} rows; no imbalance is above {IMBALANCED} standard "
+    "deviations; and no warning was given."
 )
 
 

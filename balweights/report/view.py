@@ -143,10 +143,6 @@ def _of_estimate(estimate: Estimate, row: Mapping[str, float], title: str) -> di
         value, lower, upper = (number(row[column + suffix], digits) for column in ("estimate", "lower", "upper"))
         figures[f"estimate{j}"] = Figure(f"{title}: {name}" if name else title, value, f"{kind}: {lower} to {upper}")
     if "bias_bound" in row:
-        rmse = (
-            "there is none for this estimate"
-            if pd.isna(row["bias_bound"])
-            else f"worst RMSE {number(row['worst_rmse'])}"
-        )
+        rmse = "there is none here" if pd.isna(row["bias_bound"]) else f"worst RMSE {number(row['worst_rmse'])}"
         figures["bias_bound"] = Figure("Bias bound", number(row["bias_bound"]), rmse)
     return figures

@@ -370,7 +370,7 @@ def test_groups_that_are_weighted_by_themselves(read):
     said = found("one sample, the # weighted rows have an effective sample size of #", page)
     assert said == approx([len(weights), kish(weights)], abs=0.051)
     counts = data.query("stratum == 2 and r == 1")["f"].value_counts()
-    assert found("thin (stratum = 2): f[c] (# rows)", page) == [counts["c"]]
+    assert found("thin (stratum = 2): f[b] (# rows) and f[c] (# rows).", page) == [counts["b"], counts["c"]]
 
 
 def test_kept_and_merged_levels(read):
