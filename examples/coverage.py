@@ -104,7 +104,7 @@ def households(seed: int) -> Trial:
     adjusted, known = bw.weigh(study, bw.Logistic(classes=5)), dict(persons.attrs)
     truth, persons.attrs = known.pop("income"), {}
     study = bw.population(persons, **known, household="address", base_weights=adjusted, on="address")
-    return bw.weigh(study, bw.Raking(bounds=(0.7, 1.3))).mean("income", missing="drop"), truth
+    return bw.weigh(study, bw.Raking(bounds=(0.7, 1.4))).mean("income", missing="drop"), truth
 
 
 def profile(seed: int) -> Trial:

@@ -20,6 +20,7 @@ import balweights as bw
 from examples.ugly_problems import GROWTH, OUTSIDE, TARGETS, Problem, draw
 
 ONE_LARGE_IN = 61
+MANY_ROWS, MOST_ROWS, MOST_REFUSED = 20_000, 300_000, 30_000  # HiGHS takes minutes over more rows than the last.
 AGREEMENT = 1e-6  # of a constraint, in its term's typical size, and of an objective
 OPEN_END = 1e-6  # Empirical likelihood has no weight of 0, so its least δ is that for ratios of at least this.
 LIMIT_AGREEMENT = 1e-3  # of the least δ or cap
@@ -102,8 +103,10 @@ def judge_refusal(problem: Problem, error: bw.InfeasibleError) -> str:
 
 
 def problem_of(seed: int) -> Problem:
-    large = int(20_001 * 15 ** np.random.default_rng(seed).random() ** 2) if seed % ONE_LARGE_IN == 0 else None
-    return draw(seed, TARGETS[seed % len(TARGETS)], rows=large)
+    target = TARGETS[seed % len(TARGETS)]
+    most = MOST_REFUSED if target == OUTSIDE else MOST_ROWS
+    large = int(MANY_ROWS * (most / MANY_ROWS) ** np.random.default_rng(seed).random()) + 1
+    return draw(seed, target, rows=large if seed % ONE_LARGE_IN == 0 else None)
 
 
 def trial(seed: int) -> dict[str, Any]:

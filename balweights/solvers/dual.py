@@ -25,7 +25,8 @@ from balweights.solvers.certificate import (
 from balweights.solvers.newton import Point
 
 WORTH_CHECKING = 1e-3  # Above this residual no certificate could pass, and a pass over the rows is saved.
-STEPS_BEFORE_BARRIER = 20
+SETTLED = 1e-6  # Above this one, a certificate passes only by chance.
+STEPS_BEFORE_BARRIER = 40
 
 
 def minimise(problem: Problem, start: Point | None = None, **options: Any) -> Point:
@@ -41,27 +42,29 @@ def minimise(problem: Problem, start: Point | None = None, **options: Any) -> Po
 
 def solve(problem: Problem, start: Point | None, options: dict[str, Any], enough: float) -> Answer:
     """The answer that Newton's method reaches, certified or not."""
-    if not options and barrier.takes(problem):
-        answer = answer_at(problem, minimise(problem, start, max_iter=STEPS_BEFORE_BARRIER))
-        if (answer.certificate.ok and answer.point.converged) or answer.point.unbounded:
-            return answer
-        with np.errstate(all="ignore"):
-            theta, shares = barrier.solve(problem)
-            found = _with_weights(problem, Point(theta), shares * problem.programs[0].group.total)
-        if found.certificate.ok:
-            return found
-        start = Point(answer.point.theta)
-    answer = _by_newton(problem, start, options, enough)
-    return answer if answer.certificate.ok or options else _refined(answer)
+    if options or not barrier.takes(problem):
+        return _by_newton(problem, start, options, enough)
+    answer = _refined(_by_newton(problem, start, {}, enough, STEPS_BEFORE_BARRIER))
+    if answer.point.unbounded or (answer.certificate.ok and answer.point.residual < SETTLED):
+        return answer
+    (program,) = problem.programs
+    with np.errstate(all="ignore"):
+        theta, ratios = barrier.solve(program, np.fmax(1, abs(answer.point.value)))
+        finished = _refined(_by_newton(problem, Point(theta), {}, enough, STEPS_BEFORE_BARRIER))
+        if finished.certificate.ok or finished.point.unbounded:
+            return finished
+        ratios = ratios if program.pool is None else ratios[program.pool.codes]
+        inside = _with_weights(problem, Point(theta), program.weights(program.group.block, ratios))
+    if inside.certificate.ok:
+        return inside
+    return _refined(_by_newton(problem, Point(answer.point.theta), {}, enough))
 
 
 def _refined(answer: Answer) -> Answer:
     """After a last Newton step on the weights themselves. A row with a huge term loses digits in Aθ, but not there."""
     problem, point, rows = answer.problem, answer.point, answer.rows[0]
-    if not (problem.separable and point.residual < WORTH_CHECKING and isinstance(rows, Block)):
-        return answer
     (program,) = problem.programs
-    if program.pool is not None:
+    if answer.certificate.ok or not point.residual < WORTH_CHECKING or program.pool or not isinstance(rows, Block):
         return answer
     with np.errstate(all="ignore"):
         moving = rows["base"] / program.group.base_sum * called(program.at(rows, rows.matrix.dot(point.theta))[2])
@@ -82,21 +85,23 @@ def _with_weights(problem: Problem, point: Point, weights: np.ndarray) -> Answer
     return _certified(problem, point, [measured(program, program.full.having(weight=weights), point.theta)])
 
 
-def _by_newton(problem: Problem, start: Point | None, options: dict[str, Any], enough: float) -> Answer:
+def _by_newton(
+    problem: Problem, start: Point | None, options: dict[str, Any], enough: float, steps: int = newton.MOST_STEPS
+) -> Answer:
     """The certificate's pass over the rows finds the gradient too, so it may stand in for the method's last one.
 
     `enough` is the residual at which it does.
     """
     if options or not problem.separable:
         return answer_at(problem, minimise(problem, start, **options))
-    answer = answer_at(problem, minimise(problem, start, unchecked=enough))
+    answer = answer_at(problem, minimise(problem, start, unchecked=enough, max_iter=steps))
     if not answer.point.unchecked_from:
         return answer
     (program,) = problem.programs
     point = newton.checked(program.dual, answer.point, answer.gaps + program.softness * answer.point.theta)
     if answer.certificate.ok and point.residual <= 10 * enough:
         return replace(answer, point=point)
-    return answer_at(problem, minimise(problem, point, unchecked=enough / 10))
+    return answer_at(problem, minimise(problem, point, unchecked=enough / 10, max_iter=steps))
 
 
 def answer_at(problem: Problem, point: Point) -> Answer:

@@ -24,6 +24,7 @@ LARGE_THETA = 100  # Multipliers beyond this magnify the residual in the duality
 RUNAWAY_THETA = 1e14
 ROUNDING = 1e-14  # of a value, as a share of its terms' size
 
+MOST_STEPS = 200
 MANY_ROWS = 20_000
 ROWS_PER_COLUMN = 500  # With fewer, a subsample says too little.
 ENOUGH_DECREASE = 1e-4  # the share of the promised fall that a step must achieve (Armijo's rule)
@@ -99,7 +100,7 @@ def minimise(
     penalty: Penalty | None = None,
     *,
     tol: float = TOLERANCE,
-    max_iter: int = 200,
+    max_iter: int = MOST_STEPS,
     unchecked: float = 0,
 ) -> Point:
     """Iterate until the residual is within `tol`, or no step helps. The penalty is by default the ℓ1 part.
