@@ -22,7 +22,7 @@ from examples.ugly_problems import GROWTH, OUTSIDE, TARGETS, Problem, draw
 ONE_LARGE_IN = 61
 MANY_ROWS, MOST_ROWS, MOST_REFUSED = 20_000, 300_000, 30_000  # HiGHS takes minutes over more rows than the last.
 AGREEMENT = 1e-6  # of a constraint, in its term's typical size, and of an objective
-OPEN_END = 1e-6  # Empirical likelihood has no weight of 0, so its least δ is that for ratios of at least this.
+OPEN_END = 1e-5  # Empirical likelihood has no weight of 0, so its least δ is that for ratios of at least this.
 LIMIT_AGREEMENT = 1e-3  # of the least δ or cap
 
 

@@ -5,7 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from balweights.data import values
 from balweights.data.builders import Builders
 from balweights.data.formula import Atom, Formula, evaluate
 from balweights.data.frames import lookup, rows_named
-from balweights.data.terms import Factor, Numeric, Part, centered, check_cells, distinct, factor, measured
+from balweights.data.terms import Factor, Numeric, Part, centered, check_cells, distinct, factor
 from balweights.errors import InputError, listing, warn
 
 
@@ -96,7 +96,8 @@ class Expansion:
                     for parts in atoms
                 )
                 column = np.where(codes == code, product, 0.0)
-                made.append((measured if factors else centered)(variable, name, column))
+                term_of_cell = centered(variable, name, column)
+                made.append(replace(term_of_cell, center=0.0) if factors else term_of_cell)
         return made
 
     def _is_binary(self, atom: Atom, parts: list[Part]) -> bool:

@@ -47,24 +47,13 @@ class Factor:
 Part = Numeric | Factor
 
 
-def measured(variable: str, name: str, values: np.ndarray) -> Numeric:
-    """The term with its spread. A code for missing values counts once in that, however many rows have it."""
-    probe = np.unique(_probe(values))
-    return Numeric(variable, name, values, spread=_middle(np.abs(probe - _middle(probe))))
-
-
 def centered(variable: str, name: str, values: np.ndarray) -> Numeric:
-    term, probe = measured(variable, name, values), _probe(values)
-    center, among_distinct = _middle(probe), _middle(np.unique(probe))
-    return replace(term, center=center if abs(center - among_distinct) <= FAR * term.spread else among_distinct)
-
-
-def _probe(values: np.ndarray) -> np.ndarray:
-    return values[:: len(values) // PROBE + 1]
-
-
-def _middle(values: np.ndarray) -> float:
-    return float(np.sort(values)[len(values) // 2])
+    """The term with its centre and spread. A code for missing values moves neither, however many rows have it."""
+    probe = np.sort(values[:: len(values) // PROBE + 1])
+    distinct = probe[np.append(True, probe[1:] > probe[:-1])]
+    median, middle = float(probe[len(probe) // 2]), float(distinct[len(distinct) // 2])
+    spread = float(np.sort(np.abs(distinct - middle))[len(distinct) // 2])
+    return Numeric(variable, name, values, median if abs(median - middle) <= FAR * spread else middle, spread=spread)
 
 
 def taken(part: Part, rows: np.ndarray) -> Part:

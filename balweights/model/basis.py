@@ -93,8 +93,8 @@ class Basis:
 def basis_of(group: Group, parts: tuple[int, ...], among: np.ndarray) -> Basis:
     """The basis for some of a group's terms, on the rows of these parts. A replicate uses the full sample's."""
     study, layout = group.study.origin or group.study, group.layout
+    among = np.append(False, among[1:])
     numeric = among & ~layout.indicator
-    numeric[0] = False
     if numeric.sum() + (among & layout.indicator).any() < 2:
         return Basis.plain(len(layout))
     others = np.union1d(0, np.flatnonzero(among & layout.indicator & ~layout.first_level))

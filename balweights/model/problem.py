@@ -15,7 +15,7 @@ from balweights.model.program import Program
 from balweights.model.tolerances import Contrast
 from balweights.model.unknowns import Placeholder, Unknowns
 
-OPEN_END = 1e-6  # how far ratios are kept from an end of the domain that they may not reach
+OPEN_END = 1e-5  # how far ratios are kept from an end of the domain that they may not reach
 
 
 class Form(NamedTuple):

@@ -55,7 +55,8 @@ class Limit(Axis):
             return None
         near = sorted(points, key=lambda other: abs(other - value))[:3]
         gains = [math.prod((value - b) / (a - b) for b in near if b != a) for a in near]
-        if max(map(abs, gains)) > MOST_GAIN or 0 < min(points) in near:  # At an edge, multipliers soar.
+        beside_edge = 0 < min(points) < value and min(points) in near  # At an edge, multipliers soar.
+        if max(map(abs, gains)) > MOST_GAIN or beside_edge:
             return points[near[0]].starts
         groups = zip(*(points[other].starts for other in near), strict=True)
         thetas = ((group[0], np.array(gains) @ [start.theta for start in group]) for group in groups)
