@@ -4,15 +4,18 @@ import math
 import re
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, wraps
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from balweights import limits
 from balweights.data.frames import suggestion
+from balweights.data.terms import check_cells, check_terms
 from balweights.errors import InputError
 
+EXPANDING = ("poly", "bs", "cr", "cc", "cs")
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
 
 
@@ -129,6 +132,20 @@ def _check(text: str, tokens: list[str]) -> None:
     size(0)
 
 
+def _limited(transform: Any) -> Any:
+    """A transform that makes a column for each of its `df` or `degree`, with those checked first."""
+
+    @wraps(transform)
+    def limited(x: Any, *args: Any, **options: Any) -> Any:
+        for count in (*args[:1], options.get("df"), options.get("degree")):
+            if isinstance(count, Integral):
+                check_terms(int(count))
+                check_cells(int(count), len(x))
+        return transform(x, *args, **options)
+
+    return limited
+
+
 def evaluate(atom: Atom, columns: dict[Hashable, Any], functions: dict[str, Any], known: Iterable[Hashable]) -> Any:
     """The value of an expression, with NumPy as `np` and formulaic's transforms at hand."""
     import pandas as pd
@@ -140,7 +157,8 @@ def evaluate(atom: Atom, columns: dict[Hashable, Any], functions: dict[str, Any]
             raise ValueError("C() takes no contrasts or levels here, as every level is a term")
         return pd.Categorical(values)
 
-    names = {**TRANSFORMS, **functions, "C": categorical, "Q": columns.__getitem__, "pd": pd}
+    expanding = {name: _limited(TRANSFORMS[name]) for name in EXPANDING if name in TRANSFORMS}
+    names = {**TRANSFORMS, **expanding, **functions, "C": categorical, "Q": columns.__getitem__, "pd": pd}
     try:
         with np.errstate(all="ignore"):
             return stateful_eval(str(atom.name), {**names, **columns}, {}, {}, None)

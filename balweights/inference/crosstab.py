@@ -9,9 +9,9 @@ from scipy import special
 
 from balweights import limits
 from balweights.display import Displayed
-from balweights.errors import InputError
+from balweights.errors import InputError, warn
 from balweights.inference import distributions
-from balweights.inference.estimate import Estimate
+from balweights.inference.estimate import FIXED, Estimate
 from balweights.inference.outcomes import Outcome
 from balweights.inference.statistics import Ratios
 from balweights.inference.uncertainty import Request
@@ -57,13 +57,15 @@ def crosstab(request: Request, row: Any, column: Any) -> Crosstab:
     shares = distributions.shares(request, down, within, rows)
     cells = [(down.values == one) & (across.values == other) for one in rows for other in columns]
     joint = request.estimate("cells", Ratios(cells, np.ones(len(used)), together), pd.RangeIndex(len(cells)), together)
-    statistic, df = _rao_scott(joint._values.reshape(shape), joint.covariance.to_numpy(), np.min(joint.df))
+    statistic, df = _rao_scott(joint._values.reshape(shape), joint.covariance.to_numpy(), np.min(joint.df), used.sum())
+    if np.isnan(statistic) and np.isfinite(joint.se).all():
+        warn(f"The weights fix how {down.name!r} and {across.name!r} go together, so there is nothing to test.")
     counts = np.bincount(of_row * shape[1] + of_column, minlength=len(cells)).reshape(shape)
     n = pd.DataFrame(counts, down.levels[rows], across.levels[columns])
     return Crosstab(shares, n, statistic, df, float(special.fdtrc(*df, statistic)))
 
 
-def _rao_scott(shares: np.ndarray, covariance: np.ndarray, df: int) -> tuple[float, tuple[float, float]]:
+def _rao_scott(shares: np.ndarray, covariance: np.ndarray, df: int, n: int) -> tuple[float, tuple[float, float]]:
     """The F statistic and its degrees of freedom, from the cells' shares and their covariances."""
     expected = np.outer(shares.sum(axis=1), shares.sum(axis=0))
     pearson = ((shares - expected) ** 2 / expected).sum()
@@ -71,6 +73,8 @@ def _rao_scott(shares: np.ndarray, covariance: np.ndarray, df: int) -> tuple[flo
     interactions = np.kron(*((np.eye(count) - 1 / count)[:, 1:] for count in shares.shape))
     scaled = interactions.T / np.where(shares != 0, shares, np.inf).ravel()
     effects = pseudo_inverse(scaled @ interactions) @ scaled @ covariance @ scaled.T
+    if n * np.trace(effects) <= FIXED:
+        return np.nan, (np.nan, np.nan)
     with np.errstate(all="ignore"):
         free = float(np.trace(effects) ** 2 / np.trace(effects @ effects))
         return float(pearson / np.trace(effects)), (free, float(free * df))

@@ -17,6 +17,7 @@ from balweights.inference.outcomes import Outcome, answers, crossed
 from balweights.inference.statistics import Ratios
 from balweights.inference.uncertainty import Request
 
+HEAP = 0.8  # Ties that take the variance of a share below this much of the level's are a heap.
 NONE = 1e-12  # a share that is 0 but for rounding
 
 
@@ -73,7 +74,7 @@ def quantile(request: Request, given: Any, q: Any, by: Any) -> Estimate:
 
     shares = np.repeat(levels[:, None], domains.count, axis=1)
     found = inverse(shares)
-    tops = [y.values <= np.append(row, 0)[domains.codes] for row in found]
+    tops = [_at_or_below(y.values, weights, domains, row, level) for row, level in zip(found, levels, strict=True)]
     index = crossed(pd.Index(levels, name="q") if np.ndim(q) else None, domains.index)
     name = f"{'quantiles' if np.ndim(q) else f'{q:g} quantile'} of {y.name}"
     below = request.estimate(name, Ratios(tops, np.ones(len(weights)), domains), index, domains)
@@ -92,3 +93,12 @@ def quantile(request: Request, given: Any, q: Any, by: Any) -> Estimate:
 
     size = replace(below._size, simple=lambda: below._simple.scaled(ends()[1]))
     return replace(below, _values=found.ravel(), _assess=assess, _size=size)
+
+
+def _at_or_below(y: np.ndarray, weights: np.ndarray, domains: Domains, found: np.ndarray, level: float) -> np.ndarray:
+    """The rows whose share varies as the level's does. A heap at the quantile counts as above it, if that is nearer."""
+    quantile = np.append(found, 0)[domains.codes]
+    with np.errstate(all="ignore"):
+        upto, below = (domains.sums(weights * rows) / domains.sums(weights) for rows in (y <= quantile, y < quantile))
+    heaped = (upto * (1 - upto) < HEAP * level * (1 - level)) & (below * (1 - below) > upto * (1 - upto))
+    return np.where(np.append(heaped, False)[domains.codes], y < quantile, y <= quantile)

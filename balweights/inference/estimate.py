@@ -15,6 +15,8 @@ from balweights.errors import InputError, listing
 from balweights.inference.covariance import Covariance
 from balweights.stored import Record, Stored
 
+FIXED = 1e-12  # a design effect that only a number which the weights fix can have
+
 
 @dataclass(frozen=True)
 class Uncertainty:
@@ -159,10 +161,12 @@ class Estimate(Displayed, Stored):
 
     @property
     def p_value(self) -> Any:
-        """The two-sided p-value of a true value of 0, by Student's t."""
-        found = self._uncertainty
+        """The two-sided p-value of a true value of 0, by Student's t. It is 1 where the weights hold it at 0."""
+        found, simple = self._uncertainty, self._simple.variances
+        fixed = found.covariance.variances <= FIXED * simple  # Its value and its error are then both rounding.
         with np.errstate(all="ignore"):
-            tail = special.stdtr(np.where(found.df > 0, found.df, np.nan), -np.abs(self._values / found.se))
+            t = np.where(fixed & (self._values**2 <= FIXED * simple * self._size.n), 0, self._values / found.se)
+            tail = special.stdtr(np.where(found.df > 0, found.df, np.nan), -np.abs(t))
         return self._shaped(2 * tail, "p_value")
 
     @property

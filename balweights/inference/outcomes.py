@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balweights.data import values
+from balweights.data import outliers, values
 from balweights.errors import InputError
 from balweights.studies.study import Study
 
@@ -28,6 +28,8 @@ class Outcome:
         y = study.column(given, argument)
         array = numbers(y)
         absent = ~np.isfinite(array)
+        if isinstance(given, str):
+            study.cached(("reviewed column", given), lambda: outliers.review(given, array[~absent]))
         return cls(y, absent, padded(study, np.where(absent, 0, array)))
 
     @classmethod

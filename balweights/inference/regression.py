@@ -1,12 +1,14 @@
 """Weighted regression, plain or doubly robust (Vansteelandt, Carpenter and Kenward 2010)."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from balweights import limits
+from balweights.data import outliers
 from balweights.data.expansion import Expansion, columns_of
 from balweights.data.formula import parse
 from balweights.data.terms import Factor, Numeric, Part, check_cells
@@ -63,6 +65,8 @@ def _terms(step: Step, formula: Any) -> tuple[list[Part], list[Outcome], set[str
     for term in parse(formula, rows.columns):
         made, used = expansion.parts((term,)), columns_of((term,), rows.columns)
         columns |= {name: Outcome(rows[name], rows[name].isna().to_numpy(), base[:0]) for name in used}
+        for part in (part for part in made if isinstance(part, Numeric)):
+            study.cached(("reviewed column", part.name), partial(outliers.review, part.name, part.values))
         lacking |= {part.variable for part in made if any(columns[name].absent.any() for name in used)}
         parts += [
             replace(part, codes=padded(study, part.codes))

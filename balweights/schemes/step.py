@@ -17,7 +17,6 @@ from balweights.solvers.choice import Solver
 from balweights.solvers.sensitivity import NotLinear, Sensitivity
 from balweights.solvers.solution import Solution, stored_point
 from balweights.stored import Record, Stored
-from balweights.studies.outliers import warn_of_absurd_values
 from balweights.studies.study import Study
 
 TWICE = 1.25  # A replicate that multiplies a base weight by this much is no mere jackknife.
@@ -36,7 +35,7 @@ def checked(study: Any, scheme: Any) -> Scheme:
         )
     scheme = frozen(scheme)
     scheme.check(study)
-    study.cached(("reviewed",), lambda: warn_of_absurd_values(study))
+    study.review(study.section)
     return scheme
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from balweights.data import values
 from balweights.data.frames import lookup, rows_named
 from balweights.data.terms import Factor
-from balweights.errors import InputError, listing
+from balweights.errors import InputError, listing, warn
 
 SAME_WEIGHT = 1e-9
 
@@ -33,6 +33,17 @@ def links(frame: pd.DataFrame, earlier: pd.DataFrame, on: Any) -> np.ndarray:
             "row for. Add those households to it, or leave their persons out."
         )
     return present[found]
+
+
+def passed_on(weights: np.ndarray, links: np.ndarray, keys: pd.Series) -> np.ndarray:
+    """The households' weights as their persons'."""
+    if (empty := (weights > 0) & (np.bincount(links, minlength=len(weights)) == 0)).any():
+        warn(
+            f"{empty.sum():,} of the {(weights > 0).sum():,} households with a weight have no row here, such as "
+            f"{keys.name} {listing(keys[empty], 3)}, so nobody stands for their persons. If they have any that count, "
+            "add those, or mark the households as not responding."
+        )
+    return weights[links]
 
 
 class Households:

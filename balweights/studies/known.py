@@ -95,6 +95,8 @@ class Known:
             size = population_size(self.margins[0], 0, self.size, as_shares=True)
         for number, (weighted, lost) in enumerate(counts):
             _require_rows(weighted, groups.where(number))
+            if self.size and not shared and groups.name and any(margin.counts for margin in self.margins[number]):
+                raise InputError("With `by`, `size` is each group's, but the margins count each group. Leave it out.")
             if not shared:
                 size = population_size(self.margins[number], weighted + lost, self.size)
             parts = (2 * number, 2 * number + 1) if lost else (2 * number,)
@@ -116,7 +118,13 @@ class Known:
 
         Each person carries a share of their household, so a sum over persons counts households.
         """
-        factor = match(Margin.union(own), rows, "indicator" if self.missing == "keep" else self.missing)
+        factor = match(union := Margin.union(own), rows, "keep")
+        if len(factor.names) > len(union.cells):
+            lacking = rows_named(rows.index.to_series(), factor.codes == len(union.cells))
+            raise InputError(
+                f"{union.name!r} is missing in {lacking}, and households cannot keep their share as persons can. "
+                'Fill it in, or give the margin a level "missing".'
+            )
         households.require_shared(factor)
         shares = _checked_shares(factor, own, groups, rows)[0][:, :-1]
         as_counts = all(margin.counts for margin in own) and (groups.name is None or bool(own[0].group))
@@ -124,7 +132,7 @@ class Known:
         for code, level in enumerate(factor.names):
             name, inside = HOUSEHOLDS + level, 1.0 * (factor.codes == code)
             if not as_counts:  # A share holds where the households' distances from it sum to 0.
-                inside -= shares[groups.codes, code]
+                name, inside = f"{name} less its share", inside - shares[groups.codes, code]
             terms.append(Numeric(HOUSEHOLDS + factor.variable, name, inside * households.share))
             for number in range(len(groups)):
                 if as_counts:

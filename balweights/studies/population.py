@@ -13,7 +13,8 @@ from balweights.data.margins import Margin
 from balweights.data.sections import Section
 from balweights.data.slips import population_size
 from balweights.data.terms import Layout
-from balweights.errors import InputError, listing
+from balweights.errors import InputError, listing, warn
+from balweights.studies.group import Role
 from balweights.studies.grouping import Grouping
 from balweights.studies.households import Households
 from balweights.studies.known import Known
@@ -23,6 +24,7 @@ from balweights.studies.source import is_dask
 from balweights.studies.study import Study, keeping_warnings, needs_memory
 
 MARGINS = ("margins", "household_margins")
+FEW_HOUSEHOLDS_OFF = 0.05
 NO_FIGURES = "Say what the population is, with `margins`, `means`, `totals` or a `reference`."
 
 
@@ -85,7 +87,25 @@ def population(
     persons, homes = _margins(sample.rows, groups, arguments)
     known = Known(persons, means, totals, size, sample.missing, homes)
     terms, part, roles = known.laid_out(sample.rows, groups, households)
+    if households is not None:
+        _review_counts(homes, roles, sample.base * households.share, groups, households)
     return sample.study("population", part, roles, arguments, terms, **more)
+
+
+def _review_counts(
+    margins: list[list[Margin]], roles: tuple[Role, ...], shares: np.ndarray, groups: Grouping, households: Households
+) -> None:
+    """Counts of households must agree among themselves, and with the persons' total where only base weights give it."""
+    own = groups.name is None or any(margin.group for margin in margins[0])
+    drawn, weighted = np.bincount(groups.codes[households.first]), np.bincount(groups.codes, shares)
+    for number, (each, role) in enumerate(zip(margins, roles, strict=False)):
+        count = population_size(each, drawn[number], None, as_shares=not own)
+        if count and role.target.size is None and abs(count / weighted[number] - 1) > FEW_HOUSEHOLDS_OFF:
+            warn(
+                f"The margins count {count:,.0f} households{groups.where(number)}, and the base weights "
+                f"{weighted[number]:,.0f}. The persons keep their base weights' sum, so only a wrong household size "
+                "can meet both. Give the number of persons, as `size` or as counts, or give the households as shares."
+            )
 
 
 def _check_combination(arguments: dict[str, Any], figures_given: bool, on_dask: bool) -> None:
@@ -115,8 +135,6 @@ def _margins(rows: pd.DataFrame, groups: Grouping, arguments: dict[str, Any]) ->
     found = [figures.read_by_group(arguments[name], rows, groups.name, groups.labels) for name in MARGINS]
     if not (found[0][0] or found[1][0] or any(len(_by_column(arguments[name], name)) for name in ("means", "totals"))):
         raise InputError(NO_FIGURES)
-    for own in found[1]:
-        population_size(own, 0, None)  # The counts of households must agree among themselves.
     merges = merging.read(arguments["merge"], [margin for kind in found for own in kind for margin in own], rows)
     return [[[merging.applied(margin, merges, rows) for margin in own] for own in kind] for kind in found]
 
@@ -128,6 +146,9 @@ def _in_households(sample: Sample, household: Any, groups: Grouping) -> tuple[Sa
     households.require_equal(groups.codes, f"{groups.name!r} (by)", "A household is in one group.")
     if sample.of_households or sampling.replicate_weights is not None:
         return sample, households
+    if sampling.strata is not None:
+        strata = pd.factorize(sampling.strata.iloc[sample.live])[0]
+        households.require_equal(strata, f"{sampling.strata.name!r} (strata)", "Number households across strata.")
     if sampling.clusters is None:
         return replace(sample, sampling=sampling.updated(sample.frame, clusters=household)), households
     first = sampling.clusters.iloc[sample.live, 0]

@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from balweights.data import values
+from balweights.data import outliers, values
 from balweights.data.expansion import report_missing
 from balweights.data.formula import parse
 from balweights.data.frames import column, snapshot
@@ -88,8 +88,10 @@ class Sample:
             base = np.ones(len(frame))
         elif previous is None:
             base = values.weights(column(frame, given, "base_weights")).copy()
+            outliers.review(given if isinstance(given, str) else "base_weights", base)
         else:
-            base = earlier_weights(previous)[slice(None) if links is None else links]
+            base = earlier_weights(previous)
+            base = base if links is None else households.passed_on(base, links, previous.study.frame[common["on"]])
         inherited = previous.study.sampling if previous else Sampling(base)
         sampling = inherited.updated(frame, given, **{name: common.get(name) for name in DESIGN})
         if inherited.fpc is None and (given is None or (previous and (sampling.weights == 1).all())):

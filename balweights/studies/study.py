@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce, wraps
+from functools import cached_property, partial, reduce, wraps
 from typing import Any, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from balweights.data import terms
+from balweights.data import outliers, terms
 from balweights.data.expansion import Expansion, report_missing
 from balweights.data.formula import Atom, Formula, parse
 from balweights.data.frames import column, snapshot
@@ -255,6 +255,19 @@ class Study(Displayed, Stored):
             self._cache[key] = make()
         return self._cache[key]
 
+    def review(self, section: Section) -> None:
+        """Warn of absurd values in these terms, once. Only those with a large mean square are looked at."""
+        if self.origin is not None or ("reviewed", section.key) in self._cache or not section.layout.spread.any():
+            return
+        self._cache["reviewed", section.key] = True
+        layout, parts = section.layout, sorted({part for role in self.roles for part in role.parts})
+        sums = reduce(Sums.plus, (self.sums(part, section) for part in parts))
+        columns = np.flatnonzero((layout.spread > 0) & (sums.square > np.square(outliers.SUSPECT * layout.spread)))
+        if len(columns):
+            found = self.rows(tuple(parts), Terms.of(section)).sum(partial(outliers.farthest_in, columns))
+            for j, farthest in zip(columns, found, strict=True):
+                outliers.warn_if_absurd(layout.names[j], farthest, layout.center[j], layout.spread[j])
+
     def spread(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """Values of the units as values of the data's rows."""
         if isinstance(self.live, slice):
@@ -304,6 +317,8 @@ class Study(Displayed, Stored):
                 else self.source.expand(formula)
             )
         section = self._formulas[formula]
+        if report:
+            self.review(section)
         if report and any(section.missing.values()):
             report_missing(section.missing, self.missing)
             self._formulas[formula] = replace(section, missing={})

@@ -118,7 +118,7 @@ class Figures(Target):
             means = np.where(np.isnan(means), self._totals(group) / self.total(group), means)
         for lacking, levels in self._kept(group):
             means[lacking] = group.own.mean[lacking]
-            means[levels] *= 1 - means[lacking[0]]
+            means[levels] *= 1 - means[lacking[0]] if len(lacking) else np.nan
         return means - group.terms.layout.center
 
     def _kept(self, group: Measured) -> Iterator[tuple[np.ndarray, np.ndarray]]:

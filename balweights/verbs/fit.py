@@ -127,9 +127,9 @@ class Fit(Estimators, Displayed, Stored):
 
     @property
     def response_rates(self) -> pd.DataFrame | None:
-        """AAPOR's RR1 and RR3, `unweighted` and `weighted` by the base weights, in the last step for nonresponse."""
+        """AAPOR's RR1 and RR3, `unweighted` and `weighted` by the base weights, in the first step for nonresponse."""
         studies = [step.study for step in self._step.chain if step.study.kind == "nonresponse"]
-        return response_rates(studies[-1]) if studies else None
+        return response_rates(studies[0]) if studies else None
 
     @cached_property
     def _spreads(self) -> dict[str, Spread]:

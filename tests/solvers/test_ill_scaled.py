@@ -90,6 +90,29 @@ def test_a_sentinel_is_named_and_does_not_loosen_the_certificate(scheme, sentine
         bw.weigh(bw.population(pd.DataFrame({"x": x}), means={"x": 10}), scheme)
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda rows: bw.sample(rows).mean("wt71"),
+        lambda rows: bw.sample(rows).regress("age", "wt71"),
+        lambda rows: bw.sample(rows, base_weights="wt71"),
+        lambda rows: bw.weigh(bw.treatment(rows, "age", treated="qsmk"), bw.SBW()).effect("sex", outcome_model="wt71"),
+    ],
+    ids=["outcome", "regressor", "base weight", "outcome model"],
+)
+def test_a_sentinel_is_named_wherever_it_is(call):
+    rows = bw.datasets.nhefs()
+    rows.loc[7, "wt71"] = 999_999
+    with pytest.warns(bw.WeightingWarning, match="'wt71' holds 999999"):
+        call(rows)
+
+
+@pytest.mark.parametrize("term", ["poly(age, 10**7)", "bs(age, df=10**8)"])
+def test_a_huge_expansion_is_refused_before_it_is_made(term):
+    with pytest.raises(bw.InputError, match="over the limit"):
+        bw.nonresponse(bw.datasets.nhefs(), term, observed="wt82_71")
+
+
 def test_empirical_likelihood_with_rare_levels_and_very_unequal_base_weights():
     random, n = np.random.default_rng(0), 30_000
     rows = pd.DataFrame({"age": np.round(random.normal(45, 15, n)), "d": 10 ** random.uniform(0, 6, n)})

@@ -265,7 +265,7 @@ def test_derivatives_pass_from_persons_to_their_households():
     check(lambda d: fitted(d).total("y"))
 
 
-HOUSEHOLDS = bw.sample(HOMES, base_weights="d")
+HOUSEHOLDS = bw.sample(HOMES, base_weights=HOMES["d"] * HOMES["r"])
 
 
 @pytest.mark.parametrize(
@@ -300,6 +300,9 @@ HOUSEHOLDS = bw.sample(HOMES, base_weights="d")
         (lambda: bw.population(FRAME, margins={"refused": SHARES["f"]}), 'missing="keep"'),
         (lambda: bw.nonresponse(FRAME, "x", responded="r", missing="keep"), "known margins"),
         (lambda: bw.weigh(bw.population(PERSONS, "y", reference=ROWS, household="id"), bw.Logistic()), "`household`"),
+        (lambda: bw.population(PERSONS, **COUNTS, strata="sex"), r"disagree on 'sex' \(strata\)"),
+        (lambda: bw.population(FRAME, margins=table(w1=1e3, w2=1e3, w3=1e3), by="wave", size=3e3), "each group's"),
+        (lambda: bw.population(PERSONS, **COUNTS | {"household_margins": {"g": {"u": 40, "v": 51}}}), "mistyped"),
         (lambda: bw.Logistic(trim=0.9, classes=5), "Leave out `trim`"),
     ],
 )
@@ -311,3 +314,29 @@ def test_bad_input(call, message):
 def test_a_class_with_no_respondents_is_named():
     with pytest.raises(bw.InfeasibleError, match=r"Class \d+ of 200.*fewer classes"):
         bw.weigh(bw.nonresponse(FRAME, "x", responded="r"), bw.Logistic(classes=200))
+
+
+def test_households_with_no_persons_or_no_count_of_them_are_pointed_out():
+    with pytest.warns(bw.WeightingWarning, match="households with a weight have no row"):
+        bw.population(PERSONS[PERSONS["g"] == "u"], means={"y": 4}, base_weights=HOUSEHOLDS, on="id")
+    with pytest.warns(bw.WeightingWarning, match="wrong household size"):
+        bw.population(PERSONS, **COUNTS | {"margins": None}, base_weights="d")
+
+
+def test_a_step_for_a_missing_item_leaves_the_surveys_response_rates():
+    item = bw.weigh(bw.nonresponse(FRAME, "x", observed="gappy", base_weights=screen()), bw.SBW())
+    pd.testing.assert_frame_equal(item.response_rates, screen().response_rates)
+
+
+def test_what_the_weights_fix_is_not_significant():
+    fit = bw.weigh(bw.population(FRAME, margins=SHARES, by="wave", **DESIGN), bw.Raking())
+    assert fit.mean(FRAME["g"] == "u", by="wave").contrast({1: 1, 2: -1}).p_value == 1
+    assert fit.mean(FRAME["g"] == "u").p_value < 1e-20
+    assert bw.weigh(bw.treatment(FRAME, "x + f", treated="t"), bw.Entropy()).effect("x").p_value == 1
+    with pytest.warns(bw.WeightingWarning, match="nothing to test"):
+        assert np.isnan(fit.crosstab("f", "wave").p_value)
+
+
+def test_a_quantile_in_a_heap_at_the_top_is_not_certain():
+    fit, y = bw.sample(FRAME), FRAME["y"].clip(upper=FRAME["y"].quantile(0.49))
+    assert fit.quantile(y).ci[0] == approx(fit.quantile("y").ci[0], abs=0.02) and fit.quantile(y).ci[0] < y.max()
