@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from balweights.errors import InputError
+from balweights.errors import InputError, warn
 from balweights.schemes.step import Step
 from balweights.studies.sampling import Sampling
+
+MOST_REVIVED = 0.03
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class Lineage:
             base, own = (np.concatenate([by[feed.source][feed.rows] for feed in feeds]) for by in (weights, copies))
             if (base[own > 0] < 0).any():  # A file's own negative weights are used as they are.
                 raise InputError("An earlier step gives negative weights.")
+            if isinstance(feeds[0].source, Step):
+                _review_revived(feeds[0].source, weights[feeds[0].source])
             if step is self.step:
                 yield base
             final = step.refitted(base, own).weights
@@ -92,3 +96,14 @@ class Lineage:
                     by_row = np.bincount(feed.rows, by_row, len(rows))
                 passed[feed.source] = passed[feed.source] + by_row if feed.source in passed else by_row
         return [each.weights * passed[each] for each in self.samples]
+
+
+def _review_revived(step: Step, replicated: np.ndarray) -> None:
+    """A row that a step left at 0 is no part of the next study, even where a replicate of that step gives it weight."""
+    revived = replicated[step.study.spread(step.weights) == 0].sum() / replicated.sum()
+    if revived > MOST_REVIVED and "revived" not in step.said:
+        step.said.add("revived")
+        warn(
+            f"In a replicate, {revived:.0%} of an earlier step's weight falls on rows that it left at 0, which the "
+            "later steps lack, so standard errors are only rough. Give that step a lower bound above 0, or use Raking."
+        )

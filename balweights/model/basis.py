@@ -13,11 +13,15 @@ from scipy import linalg
 
 from balweights.data.matrix import Slab, dense
 from balweights.data.rows import Block, Rows
+from balweights.data.terms import Layout
+from balweights.errors import listing, warn
 from balweights.model.linalg import solve_positive
 from balweights.studies.group import Group
 
 WEAK = 1e-6  # A term is replaced if its residual has less than this share of its mean square.
-ROUNDING = 1e-13  # A residual below this share of the values that it is the difference of is 0.
+ROUNDING = 1e-13  # A residual below this share of the centred terms that it is the difference of is 0,
+STORED = 1e-15  # and so is one below this share of their centres, to which the data itself was rounded.
+BARELY = 1e-7  # a residual, as a share of its term's centre, that is most of what is left of the digits
 MOST_ROUNDS = 5  # Residuals may be nearly combinations of each other in turn.
 PROBE_ROWS, PROBE_ROWS_PER_TERM = 2_000, 5
 
@@ -99,13 +103,11 @@ def basis_of(group: Group, parts: tuple[int, ...], among: np.ndarray) -> Basis:
         return Basis.plain(len(layout))
     others = np.union1d(0, np.flatnonzero(among & layout.indicator & ~layout.first_level))
     key = "basis", parts, tuple(layout.names), among.tobytes()
-    return study.cached(
-        key, lambda: _found(study.rows(parts, group.terms), others, np.flatnonzero(numeric), len(layout))
-    )
+    return study.cached(key, lambda: _found(study.rows(parts, group.terms), others, np.flatnonzero(numeric), layout))
 
 
-def _found(rows: Rows, others: np.ndarray, numeric: np.ndarray, width: int) -> Basis:
-    basis = Basis.plain(width)
+def _found(rows: Rows, others: np.ndarray, numeric: np.ndarray, layout: Layout) -> Basis:
+    basis = Basis.plain(len(layout))
     # Terms that a few rows tell apart, all the rows do.
     if isinstance(rows, Block) and (step := len(rows) // (PROBE_ROWS + PROBE_ROWS_PER_TERM * len(numeric))) > 1:
         few = rows.take(np.arange(0, len(rows), step))
@@ -114,15 +116,22 @@ def _found(rows: Rows, others: np.ndarray, numeric: np.ndarray, width: int) -> B
 
     gram, total = rows.sum(partial(_gram, basis))
     old_sizes, columns = np.sqrt(gram.diagonal() / total), dict[int, np.ndarray]()
+    noise = ROUNDING * old_sizes + STORED * np.abs(layout.center)
     for _ in range(MOST_ROUNDS):
         if not (weak := _weak(gram, others, numeric)):
             break
         columns |= {j: basis.old_coefficients(combination) for j, combination in weak.items()}
-        basis = _listing(columns, np.zeros(width))
+        basis = _listing(columns, np.zeros(len(layout)))
         gram, _ = rows.sum(partial(_gram, basis))
         sizes = np.sqrt(gram.diagonal() / total)
         # A term that really is a combination of others stays as it is, and the solvers see that it is redundant.
-        redundant = [j for j, column in columns.items() if sizes[j] <= ROUNDING * (np.abs(column) @ old_sizes)]
+        redundant = [j for j, column in columns.items() if sizes[j] <= np.abs(column) @ noise]
+        barely = [j for j in columns if j not in redundant and sizes[j] < BARELY * abs(layout.center[j])]
+        if lost := [j for j in redundant if (np.abs(columns[j] * old_sizes)[barely] > old_sizes[j] / 10).any()]:
+            warn(
+                f"Rounding cannot tell {listing(layout.names[j] for j in lost)} from a combination of the other terms, "
+                "so it adds nothing. If it is a power of a large number such as a year, subtract a typical value first."
+            )
         numeric, columns = np.setdiff1d(numeric, redundant), {j: c for j, c in columns.items() if j not in redundant}
         basis = _listing(columns, sizes)
     return basis

@@ -63,6 +63,14 @@ def test_the_better_basis_serves_a_conic_solver_replicates_and_dask():
     assert lazy.mean("y").se == approx(expected.mean("y").se, rel=1e-6)
 
 
+def test_a_power_that_rounding_has_lost_is_named_and_a_redundant_term_is_not():
+    with pytest.warns(bw.WeightingWarning, match=r"Rounding cannot tell 'I\(t \*\* 3\)'"):
+        bw.weigh(bw.nonresponse(dated(738_000, 5), cubic("t"), responded="r"), bw.SBW())
+    rows = dated(1e4, 1).assign(both=lambda f: 0.1 * f["t"] + 0.3 * f["age"] + 1e4)
+    fits = (bw.weigh(bw.nonresponse(rows, terms, responded="r"), bw.SBW()) for terms in ("t + age", "t + age + both"))
+    assert_weights(*fits, 1e-9)
+
+
 def test_nearly_dependent_terms_that_a_function_asks_for_are_named():
     design = bw.Design(bw.objectives.ChiSquare(), bw.Constraint("near", lambda g: g.imbalance() <= 0.1))
     with pytest.warns(bw.WeightingWarning, match=r"I\(t \*\* 3\).*typical value"):

@@ -340,3 +340,11 @@ def test_what_the_weights_fix_is_not_significant():
 def test_a_quantile_in_a_heap_at_the_top_is_not_certain():
     fit, y = bw.sample(FRAME), FRAME["y"].clip(upper=FRAME["y"].quantile(0.49))
     assert fit.quantile(y).ci[0] == approx(fit.quantile("y").ci[0], abs=0.02) and fit.quantile(y).ci[0] < y.max()
+
+
+def test_replicates_that_revive_rows_which_a_later_step_lacks_say_so():
+    first = bw.weigh(bw.population(FRAME, means={"x": 1.2}, **DESIGN), bw.SBW())
+    fit = bw.weigh(bw.population(FRAME, margins=SHARES, base_weights=first), bw.Raking())
+    assert (first.weights == 0).mean() > 0.2
+    with pytest.warns(bw.WeightingWarning, match="rows that it left at 0"):
+        fit.replicates("bootstrap", 60, 0, on_failure="drop")
