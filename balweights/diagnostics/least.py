@@ -14,6 +14,7 @@ from balweights.errors import SolverError
 from balweights.model.linalg import linear_programme
 
 MOST_TANGENTS = 200
+ON_LINE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,8 @@ class Family:
         """The least Σ weight · |v| over some entries; NaN if no y is allowed."""
         if not self.moves[entries].any():
             return float(np.abs(weights * self.start[entries]).sum())
-        if len(entries) == 1 and not len(self.floor) and self.tangents is None:
-            return 0.0
+        if not len(self.floor) and self.tangents is None and (line := _line(self.moves[entries])) is not None:
+            return _least_on_line(weights * self.start[entries], weights * line)
         solved = self._straightened(entries, weights)._programme(entries, weights)
         return (
             np.nan if solved is None else float(np.abs(weights * (self.start + self.moves @ solved[0])[entries]).sum())
@@ -84,6 +85,22 @@ class Family:
         if not result.success:
             return None
         return result.x[:width] * size, result.eqlin.marginals, result.ineqlin.marginals < -1e-9
+
+
+def _line(moves: np.ndarray) -> np.ndarray | None:
+    """The one direction that all the moves are along, if there is one, as for the levels of a factor."""
+    line = moves[:, np.argmax(np.square(moves).sum(axis=0))]
+    across = moves - np.outer(line, line @ moves / (line @ line))
+    return line if np.abs(across).max() <= ON_LINE * np.abs(line).max() else None
+
+
+def _least_on_line(start: np.ndarray, line: np.ndarray) -> float:
+    """The least Σ |start + y · line|, which is at a weighted median of the points where an entry is 0."""
+    moving = line != 0
+    zeros, weights = -start[moving] / line[moving], np.abs(line[moving])
+    order = np.argsort(zeros)
+    median = order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
+    return float(weights @ np.abs(zeros - zeros[median]) + np.abs(start[~moving]).sum())
 
 
 def _nearest(moves: np.ndarray, value: np.ndarray, sides: np.ndarray, slack: np.ndarray) -> np.ndarray:

@@ -171,9 +171,10 @@ class _Descent:
         """Go as far along the step as lowers the value enough. Return whether any length did."""
         promised = self.gradient @ proposal.step + proposal.rise
         rounding = ROUNDING * (1 + abs(self.value) + np.abs(self.theta * self.unit).sum())
+        needs_hessian = not self.updating and self.residual**2 > self.tol  # If not, this step should be the last.
         for length in LENGTHS:
             theta = self.theta + length * proposal.step
-            value, gradient, exact = self.smooth.evaluate(theta, not self.updating and length == 1)
+            value, gradient, exact = self.smooth.evaluate(theta, needs_hessian and length == 1)
             fall = self.value - value - length * proposal.rise
             if fall >= -ENOUGH_DECREASE * length * promised - rounding and np.isfinite(gradient).all():
                 break
@@ -193,6 +194,8 @@ class _Descent:
     def _next_hessian(self, theta: np.ndarray, gradient: np.ndarray, residual: float) -> Any:
         """An update while steps with the old one converge quickly, and otherwise a pass over the rows."""
         quick = 0.1 if residual > 1e-7 else 0.3  # Near the end, a slower rate is still cheaper than a Hessian.
+        if residual <= self.tol and not self.updating:
+            return self.hessian
         if self.updating and (self.rate < quick or residual <= self.tol):
             return _bfgs(self.hessian, theta - self.theta, gradient - self.gradient)
         return self.smooth.evaluate(theta, True)[2]

@@ -37,10 +37,13 @@ def solve(
     problems: Sequence[Problem], solver: Solver, starts: Sequence[Point | None], route: Route = whole
 ) -> list[Solution]:
     """Certified weights for each group, an `InfeasibleError` that says why there are none, or a `SolverError`."""
-    start_of, found = _by_group(problems, starts), []
+    start_of, found = _by_group(problems, starts), list[Answer]()
     for problem in problems:
+        start = joined(problem, [start_of[name] for name in problem.names])
+        if start is None and found and problem.programs[0].group.study.by and not problem.script.pieces:
+            start = joined(problem, [Point(found[-1].point.theta)])  # Waves and regions tend to be alike.
         try:
-            found.append(solved(problem, solver, joined(problem, [start_of[name] for name in problem.names]), route))
+            found.append(solved(problem, solver, start, route))
         except InfeasibleError as error:
             raise infeasibility.with_remedies(error, problems, problem) if solver.explain else error from None
     return _shares(found)
