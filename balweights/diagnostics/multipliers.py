@@ -91,7 +91,10 @@ class Multipliers:
         least = family.least_sum(coordinates[free], gains[free] / largest) if largest else 0.0
         if math.isnan(least):
             raise SolverError("The shadow prices could not be worked out from these multipliers.")
-        return float((0.0 if least <= NO_PRICE else least * largest) + gains[~free].sum())
+        as_given = gains[~free].sum()
+        return float(
+            (0.0 if least <= NO_PRICE else least * largest) + as_given * (as_given > NO_PRICE * self.answer.size)
+        )
 
     def prices(self, row: Priced) -> np.ndarray:
         """The price of each of a row's entries alone."""

@@ -10,10 +10,11 @@ from balweights.data.rows import Block
 from balweights.diagnostics.least import Family
 from balweights.model.linalg import null_space, pseudo_inverse
 from balweights.schemes.step import Step
-from balweights.solvers.solution import ProgramSolution
+from balweights.solvers.solution import ProgramSolution, Solution
 from balweights.studies.group import Group
 
 ROUNDING = 1e-9  # the imbalance that exact balance leaves, as a share of a term's size
+EXACT = 1e-6
 Moments = tuple[np.ndarray, ...]  # Σ d z zᵀ and Σ d z y
 
 
@@ -21,7 +22,7 @@ def bias_bound(step: Step, y: np.ndarray, unknown: np.ndarray) -> float | None:
     """Σ δⱼ |γⱼ| over the weighted groups of every step, where γ is the outcome's regression on the step's terms.
 
     A term with no δ counts with the imbalance that it has. Collinear terms get the γ with the least bound. A
-    propensity model has no δ: as the last step it leaves no bound, and as an earlier one it adds nothing.
+    propensity model has no δ: as the last step it leaves no bound, and as an earlier one its imbalance counts.
     """
     study, last = step.study, _programs(step)
     if len(last) < len(step.solutions) or study.patterns:
@@ -37,12 +38,21 @@ def bias_bound(step: Step, y: np.ndarray, unknown: np.ndarray) -> float | None:
     for later, earlier in pairwise(reversed(step.chain)):
         by_row = [_of_earlier_rows(later, outcome) for outcome in by_row]
         own = [outcome[earlier.study.live] for outcome in by_row]
-        bound += sum(_share(solution) * _bound(solution, own, settled) for solution in _programs(earlier))
+        bound += sum(_share(solution) * _bound(solution, own, settled) for solution in earlier.solutions)
         settled |= _settled(earlier)
     return float(bound)
 
 
-def _share(solution: ProgramSolution) -> float:
+def allows_bias(step: Step) -> bool:
+    """Whether some step of the chain has a δ or a penalty, and leaves an imbalance."""
+    return any(
+        (np.abs(each.means - each.group.target) > EXACT * each.group.unit)[each.limits.shown].any()
+        for link in step.chain
+        for each in _programs(link)
+    )
+
+
+def _share(solution: Solution) -> float:
     """How much of a mean rests on the group. Each arm has a whole mean, and the groups of `by` share one."""
     study = solution.group.study
     if study.by is None:
@@ -85,17 +95,19 @@ def moments(block: Block, y: np.ndarray) -> Moments:
     return dense(block.matrix.gram(weights)), block.matrix.sums(weights * np.nan_to_num(y))
 
 
-def _bound(solution: ProgramSolution, outcomes: Sequence[np.ndarray], settled: Collection[str] = ()) -> float:
+def _bound(solution: Solution, outcomes: Sequence[np.ndarray], settled: Collection[str] = ()) -> float:
     """One group's bound for one outcome, or for the difference of two. An outcome is NaN where it is not known."""
     group = solution.group
     return _least(solution, (moments(group.block, outcome[group.index]) for outcome in outcomes), settled)
 
 
-def _least(solution: ProgramSolution, regressions: Iterable[Moments], settled: Collection[str] = ()) -> float:
+def _least(solution: Solution, regressions: Iterable[Moments], settled: Collection[str] = ()) -> float:
     """The least bound over all slopes that fit. `regressions` is not read if the balance is exact."""
     group, shown = solution.group, solution.limits.shown
-    gap = np.maximum(np.abs(solution.means - group.target) - ROUNDING * group.unit, 0)
-    radius = solution.program.radius[: len(gap)]
+    if not shown.any() or not group.role.target.fixed:
+        return 0.0
+    gap = np.maximum(np.abs(solution.means / solution.means[0] - group.target) - ROUNDING * group.unit, 0)
+    radius = solution.program.radius[: len(gap)] if isinstance(solution, ProgramSolution) else 0 * gap
     counts = shown & [name not in settled for name in group.layout.names]
     # Columns that a function of `g` merely reads are no terms. In the regression they would take on the terms' slopes.
     used = np.union1d(0, np.flatnonzero(shown))

@@ -25,6 +25,12 @@ def review(step: Step, doubts: Callable[[Step], Iterator[str]]) -> None:
     step.said.add(doubts.__name__)
 
 
+def taken_over(step: Step, doubts: Callable[[Step], Iterator[str]]) -> list[str]:
+    """The doubts, for the caller to voice in place of the step's estimates."""
+    step.said.add(doubts.__name__)
+    return list(doubts(step))
+
+
 def typed_targets(step: Step) -> Iterator[str]:
     """A function of `(w, rows)` has no way to ask for the target, so it may well have had one typed into it."""
     pieces = [piece for answer in answers(step.solutions) for piece in answer.problem.script.pieces]

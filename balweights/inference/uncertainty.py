@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 from balweights import limits
 from balweights.errors import InputError, choose, warn
 from balweights.inference import plans, sandwich, trust, variances
+from balweights.inference.bias import allows_bias
 from balweights.inference.domains import Domains, Selection
 from balweights.inference.estimate import Estimate, Uncertainty
 from balweights.inference.lineage import Lineage
@@ -23,6 +24,7 @@ from balweights.schemes.step import Step
 
 BCA_REPLICATES = 2_000
 FEW_CLUSTERS = 100  # degrees of freedom, below which the leverage of estimated weights is worth a note
+UNBOUNDED = "It leaves out the bias that δ allows, for which only a plain mean or effect of all rows has a bound."
 
 
 class Options(TypedDict, total=False):
@@ -100,7 +102,9 @@ class Request:
         def assess() -> Uncertainty:
             for link in self._lineage.feeds:
                 trust.review(link, trust.tight_fits)
-            return _qualified(measure(statistic, domains, values), statistic, domains, values, size.n)
+            found = _qualified(measure(statistic, domains, values), statistic, domains, values, size.n)
+            unbounded = bias is None and statistic.plain is statistic and allows_bias(step)
+            return replace(found, notes=(*found.notes, UNBOUNDED)) if unbounded else found
 
         size = variances.size(step, statistic, domains)
         return self.checked(Estimate(name, self.level, values, index, assess, size, bias, self.interval))

@@ -20,6 +20,7 @@ from balweights.data.files.atomic import atomic
 from balweights.errors import InputError, WeightingWarning
 from balweights.inference import headline
 from balweights.report import charts, labels, margins, overview, recipe
+from balweights.report.sentences import held
 from balweights.report.view import View
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def write_curve(curve: "Curve", path: str | PathLike[str], opening: float | None
         "opening": 0 if opening is None else list(views).index(opening),
         "log": charts.log_threshold(pd.Series(list(trace.found))),
         "ends": overview.ends(table),
-        "overview": " ".join([axis.description, *overview.sentences(table, failed, axis.noun)]),
+        "overview": " ".join([axis.description, *held(curve.study), *overview.sentences(table, failed, axis.noun)]),
         "interval": f"{headline.percent(trace.options)}{' bias-aware' * headline.bias_aware(trace.options)} interval",
         "dotted": not headline.bias_aware(trace.options)
         and bool((table.filter(regex="^bias_bound") > 0).any(axis=None)),

@@ -37,8 +37,8 @@ def python(step: Step, outcome: Any, options: Mapping[str, Any], on_curve: str |
 
     A scripted scheme cannot be spelt out. `on_curve`, such as `delta=0.1`, then finds it on its curve.
     """
-    if on_curve and (step.screened_apart or not _spelt_out(step.scheme)):
-        lines = [f"fit = curve.at({on_curve})"]
+    if step.screened_apart or (on_curve and not _spelt_out(step.scheme)):
+        lines = [f"fit = curve.at({on_curve or '...'})"]
     else:
         lines = [line for link in step.calls for line in _lines(link, step)]
     if outcome is None:

@@ -26,6 +26,14 @@ def what(subject: "Study | Step") -> str:
     return sentence
 
 
+def held(study: "Study") -> list[str]:
+    """For a curve's study, what the curve does not move although the one scheme was asked to do it too."""
+    first = study.previous
+    if isinstance(first, Step) and first.study.kind == "eligibility":
+        return [f"The step for unknown eligibility stays as {first.scheme.label} solved it."]
+    return []
+
+
 def in_one_step(subject: "Study | Step") -> str:
     study = subject.study if isinstance(subject, Step) else subject
     each = _balanced(subject) if isinstance(subject, Step) else study.layout.variables[1:]
@@ -34,6 +42,8 @@ def in_one_step(subject: "Study | Step") -> str:
     sentence = f"{_who(study)} on {on}." if variables else f"{_who(study)}, with no term held to a target."
     if study.by is not None:
         sentence += f" Each of the {counted(len(study.by_labels), 'group')} of {study.by} is weighted by itself."
+        if (size := study.arguments.get("size")) is not None:
+            sentence += f" The weights of each sum to {number(float(size))}."
     if study.kind == "sample":
         sentence = f"The {counted(study.n_live, 'row')} are taken as they were drawn."
     if study.previous is None and "base_weights" in study.arguments:

@@ -126,7 +126,7 @@ def _of_weights(fit: "Fit") -> Iterator[tuple[str, Figure]]:
         for j, (name, group) in enumerate(groups.iterrows()):
             share = f"{group['ess'] / group['rows']:.1%} of {group['rows']:,.0f} rows"
             yield f"ess{j}", Figure(f"{label}, {labels.arm(study, name)}", number(group["ess"]), share)
-    effect = f"design effect of the weights alone: {fit.design_effect:,.2f}"
+    effect = f"design effect of the weights alone{' within groups' * bool(study.by)}: {fit.design_effect:,.2f}"
     yield "cv", Figure("CV of the weights", number(round(fit.cv, 7)), effect)
     where = ", in the last step" * (study.previous is not None)
     if labels.adjusts(fit._step):
@@ -143,6 +143,10 @@ def _of_estimate(estimate: Estimate, row: Mapping[str, float], title: str) -> di
         value, lower, upper = (number(row[column + suffix], digits) for column in ("estimate", "lower", "upper"))
         figures[f"estimate{j}"] = Figure(f"{title}: {name}" if name else title, value, f"{kind}: {lower} to {upper}")
     if "bias_bound" in row:
-        rmse = "there is none here" if pd.isna(row["bias_bound"]) else f"worst RMSE {number(row['worst_rmse'])}"
+        rmse = (
+            "not worked out for this estimate"
+            if pd.isna(row["bias_bound"])
+            else f"worst RMSE {number(row['worst_rmse'])}"
+        )
         figures["bias_bound"] = Figure("Bias bound", number(row["bias_bound"]), rmse)
     return figures

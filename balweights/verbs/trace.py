@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from balweights.errors import InfeasibleError, SolverError, recorded, warn
-from balweights.inference import headline
+from balweights.errors import InfeasibleError, SolverError, listing, recorded, warn
+from balweights.inference import headline, trust
 from balweights.schemes.step import Step
 from balweights.solvers.choice import Solver
 from balweights.verbs.axes import Axis, Point
@@ -24,6 +24,7 @@ class Trace:
     options: dict[str, Any] = field(default_factory=dict)
     found: dict[float, Point | None] = field(default_factory=dict)
     known_least: float | None = None
+    doubted: dict[float, str] = field(default_factory=dict)
 
     @property
     def feasible(self) -> dict[float, Point]:
@@ -61,8 +62,13 @@ class Trace:
         """Solve at each value, and yield it once that is done."""
         for value in values:
             fit = self.tried(value)
+            if fit is not None and self.outcome is not None and self.options.get("variance") in (None, "linearized"):
+                self.doubted.update((value, doubt) for doubt in trust.taken_over(fit._step, trust.tight_fits))
             self.found[value] = None if fit is None else Point(self.row(fit), fit._step.points)
             yield value
+        if doubted := sorted(value for value in self.doubted if value in self.found):
+            where = listing((f"{value:.6g}" for value in doubted), 4).replace("'", "")
+            warn(f"At {self.axis.label} = {where}: {self.doubted[doubted[-1]]}")
 
     def row(self, fit: Fit) -> dict[str, float]:
         row = {"feasible": True, "slope": self.axis.slope(fit)}

@@ -102,3 +102,28 @@ def test_the_simulation_of_coverage():
     table = bias_aware.coverage(n=1_000, samples=40)
     assert table.loc[0.1, "usual"] < 0.6 and (table["bias-aware"] > 0.85).all()
     assert table.loc[0, "widening"] == 1 < table.loc[0.01, "widening"]
+
+
+def test_an_earlier_propensity_model_counts_with_the_imbalance_that_it_leaves():
+    rows = FRAME.assign(y=10 * FRAME["x"])
+    first = bw.weigh(bw.nonresponse(rows, "x", responded="r"), bw.Logistic(classes=2))
+    share = np.average(rows["b"], weights=first.weights)
+    estimate = bw.weigh(bw.population(rows, means={"b": share}, base_weights=first), bw.Raking()).mean("y")
+    assert estimate.bias_bound == approx(abs(estimate.value - rows["y"].mean()), rel=1e-5) and estimate.bias_bound > 0.5
+
+
+def test_an_estimate_with_no_bound_says_that_delta_allows_bias():
+    loose, exact = (bw.weigh(STUDY, bw.SBW(delta)).effect("y", by="g") for delta in (0.1, 0))
+    assert "bias that δ allows" in " ".join(str(loose).split()) and "bias" not in str(exact)
+
+
+@pytest.mark.filterwarnings("error::balweights.WeightingWarning")
+def test_a_default_curve_does_not_warn_of_an_edge_that_it_has_left():
+    assert bw.tradeoff(STUDY, bw.SBW(), caps="auto", outcome="y").table["se"].max() < 1
+
+
+def test_a_curve_names_the_terms_that_it_balances_and_the_step_that_it_holds():
+    design = bw.Design(bw.objectives.ChiSquare(), bw.Balance("x"))
+    assert " on x." in " ".join(str(bw.tradeoff(STUDY, design, deltas=[0, 0.1])).split())
+    study = bw.nonresponse(FRAME, "x", responded="r", eligible=np.where(FRAME["r"] + FRAME["b"] > 0, 1, np.nan))
+    assert "eligibility stays as SBW()" in " ".join(str(bw.tradeoff(study, bw.SBW(), deltas=[0.1])).split())

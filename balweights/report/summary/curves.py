@@ -9,10 +9,12 @@ import pandas as pd
 from balweights.inference import headline
 from balweights.report.formatting import Block, Prose, Sheet, Table, counted, fixed, number
 from balweights.report.precision import LARGE_BIAS
-from balweights.report.sentences import what
+from balweights.report.sentences import held, what
 from balweights.report.summary.inferences import MOST_ROWS, intervals
 
 if TYPE_CHECKING:
+    from balweights.schemes.step import Step
+    from balweights.studies.study import Study
     from balweights.verbs.tradeoff import Curve
 
 
@@ -26,13 +28,24 @@ def of_curve(curve: "Curve") -> Sheet:
     names = pd.Index([number(value, 6) for value in table[axis.name]], name=axis.label)
     table = table.set_axis(names)
     title, outcome = f"{type(axis.scheme).__name__} along {axis.noun}", curve._trace.outcome
-    blocks: list[Block] = [Prose([what(curve.study), axis.description]), figures("Tradeoff", table, note.strip())]
+    blocks: list[Block] = [
+        Prose([what(_subject(curve)), axis.description, *held(curve.study)]),
+        figures("Tradeoff", table, note.strip()),
+    ]
     blocks += estimates(
         table, f"Estimate for {outcome}" if isinstance(outcome, str) else "Estimate", curve._trace.options
     )
     if not table["feasible"].all():
         blocks.append(Prose([f"The smallest {axis.label} with weights is {number(curve.min_delta, 6)}."]))
     return Sheet(title, blocks)
+
+
+def _subject(curve: "Curve") -> "Study | Step":
+    """A fit knows which terms are balanced. On a Dask frame one would cost passes over the rows."""
+    feasible = curve._trace.feasible
+    if not feasible or not curve.study.in_memory:
+        return curve.study
+    return curve._trace.fit(min(feasible), explain=False)._step
 
 
 def figures(title: str, table: pd.DataFrame, note: str = "") -> Table:

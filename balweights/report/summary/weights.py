@@ -1,13 +1,14 @@
 """How studies and fits print."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from balweights.report import labels, units
 from balweights.report.checks import second_look
 from balweights.report.formatting import Block, Facts, Prose, Sheet, Table, counted, fixed, joined, number
+from balweights.report.precision import together
 from balweights.report.sentences import what
 from balweights.report.units import UNITS
 from balweights.studies.study import Study
@@ -21,7 +22,7 @@ SPREAD = ["rows", "ESS", "CV", "largest weight"]
 
 
 def of_study(study: Study) -> Sheet:
-    design: dict[str, object] = {}
+    design: dict[str, Any] = {}
     link: Study | None = study
     while link is not None:  # The design is inherited along a chain.
         design |= link.arguments
@@ -30,6 +31,7 @@ def of_study(study: Study) -> Sheet:
     for name in ("strata", "clusters", "fpc", "replicate_weights"):
         if name in design:
             given = design[name] if isinstance(design[name], str) else "given"
+            given = joined(design[name]) if isinstance(design[name], list) else given
             facts.append((name.replace("_", " ").capitalize(), str(given)))
     return Sheet(f"{study.kind.capitalize()} study", [Prose([what(study)]), Facts(facts)])
 
@@ -43,6 +45,9 @@ def of_fit(fit: "Fit") -> Sheet:
         ("Design effect", f"{fixed(fit.design_effect)}, of the weights alone (Kish)"),
         ("Weights", f"{number(groups['min_weight'].min())} to {number(fit.max_weight)}, mean {number(mean)}"),
     ]
+    if fit.study.by is not None:
+        facts[:3] = [(name, f"{text}, within the groups") for name, text in facts[:3]]
+        facts.insert(3, ("As one sample", f"an effective sample size of {number(together(fit)[1])}"))
     if (rates := fit.response_rates) is not None:
         shown = rates if rates.loc["RR3"].ne(rates.loc["RR1"]).any() else rates.loc[["RR1"]]
         facts += [

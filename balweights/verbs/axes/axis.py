@@ -27,6 +27,7 @@ class Points(Protocol):
     """What an axis may ask of the curve that is being traced along it."""
 
     found: dict[float, Point | None]  # None where there are no weights
+    doubted: dict[float, str]  # why a point's standard errors cannot be trusted
 
     @property
     def feasible(self) -> dict[float, Point]: ...

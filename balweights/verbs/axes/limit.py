@@ -10,7 +10,7 @@ import numpy as np
 from balweights.verbs.axes.axis import NEARLY, POINTS, Axis, Point, Points, ess_at, rounded
 
 FIRST_SHARES = (0.75, 0.5, 0.25, 0.1)  # of the range: the points that are there before any bend is known
-EDGE_SHARES = (1e-4, 1e-2)  # of the range: where the curve starts if it cannot start at the very edge
+EDGE_SHARES = (1e-4, 1e-2, 0.05)  # of the range: where the curve starts if it cannot start at the very edge
 EDGE_ERROR = 2  # A standard error this many times the next point's comes from the edge, and not from the data.
 BEND = 10  # what a turn of one radian adds to a stretch's length, as a multiple
 MOST_FAILURES = 3  # With more points that failed, there is no smooth curve to refine.
@@ -45,7 +45,7 @@ class Limit(Axis):
                 break
             del points.found[start]
             step = (high - low) * share
-            yield (start := low + step if share < EDGE_SHARES[-1] else rounded(low + step, step))
+            yield (start := low + step if share == EDGE_SHARES[0] else rounded(low + step, step))
         while len(points.found) < POINTS and (middle := _middle(points)) is not None:
             yield middle
 
@@ -85,7 +85,7 @@ def _usable(first: float, points: Points) -> bool:
     At the very edge some distances have no finite multipliers. Nearly every weight may also be on a bound there,
     and the few that can move then give a linearised standard error that means nothing.
     """
-    if (point := points.found[first]) is None:
+    if (point := points.found[first]) is None or (first and first in points.doubted):
         return False
     later = next((other.row for value, other in points.feasible.items() if value > first), None)
     errors = [name for name in point.row if name == "se" or name.startswith("se[")]
