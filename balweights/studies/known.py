@@ -132,7 +132,7 @@ class Known:
         for code, level in enumerate(factor.names):
             name, inside = HOUSEHOLDS + level, 1.0 * (factor.codes == code)
             if not as_counts:  # A share holds where the households' distances from it sum to 0.
-                name, inside = f"{name} less its share", inside - shares[groups.codes, code]
+                inside -= shares[groups.codes, code]
             terms.append(Numeric(HOUSEHOLDS + factor.variable, name, inside * households.share))
             for number in range(len(groups)):
                 if as_counts:

@@ -140,11 +140,8 @@ def test_weights_and_prices(twin):
 @pytest.mark.parametrize("twin", [twin for twin in GALLERY if twin is not energy], ids=lambda twin: twin.__name__)
 def test_linearised_errors_are_near_a_delete_one_jackknifes(twin):
     study, outcome = example(twin).study, GALLERY[twin][1]
-    if study.arms:  # Fewer rows mean fewer refits. But the jackknife runs high with few rows for each term.
-        arguments = {name: value for name, value in study.arguments.items() if name != "formula"}
-        study = bw.treatment(
-            SMOKERS[:: {multilevel: 1, between_arms: 2}.get(twin, 4)], study.arguments["formula"], **arguments
-        )
+    if study.arms:  # The rows are dealt into clusters, which the jackknife deletes one at a time, to save refits.
+        study = bw.treatment(SMOKERS, **study.arguments, clusters=np.arange(len(SMOKERS)) % 100)
     fit = bw.weigh(study, example(twin).design)
     estimator = fit.effect if study.arms else fit.mean
     linearised = estimator(outcome)

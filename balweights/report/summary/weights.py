@@ -11,6 +11,7 @@ from balweights.report.formatting import Block, Facts, Prose, Sheet, Table, coun
 from balweights.report.precision import together
 from balweights.report.sentences import what
 from balweights.report.units import UNITS
+from balweights.studies.known import HOUSEHOLDS
 from balweights.studies.study import Study
 
 if TYPE_CHECKING:
@@ -78,6 +79,8 @@ def _balance(fit: "Fit") -> Table:
         )
     if len(fit.study.roles) > 1 and len(table):
         note += f" {table.index[0]} stands for {labels.terms(fit.study, table)[0]}."
+    if table["variable"].str.startswith(HOUSEHOLDS).any() and fit.study.household is not None:
+        note += " A level of households shows its households for each person, less any share that it was given."
     if len(table) > MOST_TERMS:
         note += f" These are the {MOST_TERMS} least balanced of {len(table):,} terms; `balance` has them all."
         worst = np.lexsort((-table["imbalance_before"].abs(), -table["imbalance"].abs().round(4)))
