@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -30,7 +30,7 @@ from balweights.data.frames import lookup
 from balweights.display import progress
 from balweights.errors import Error, InputError
 from balweights.recipes.keys import scheme_of
-from balweights.recipes.running import Runner, last_source
+from balweights.recipes.running import Runner, last_source, reading_keys
 from balweights.report import summary
 from balweights.report.formatting import Block, Prose, Sheet
 from balweights.report.sentences import what
@@ -73,7 +73,10 @@ class Asked:
 def _opened(
     source: Record, reading: ReadingOptions, files: OutputOptions, name: str = ""
 ) -> Iterator[tuple[Runner, Outputs]]:
-    with sources.opened(source, reading.scheduler) as rows:
+    flags = reading.given("encoding", "sheet")
+    with ExitStack() as stack:
+        with reading_keys({key: value for key, value in source.items() if key not in flags}, name):
+            rows = stack.enter_context(sources.opened(source, reading.scheduler))
         runner = Runner(name)
         runner.provide(source, rows.data)
         yield runner, Outputs(files, rows)

@@ -4,7 +4,7 @@ import math
 import re
 import string
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from numbers import Real
 from typing import Any
 
@@ -74,6 +74,8 @@ def numbers(values: pd.Series) -> np.ndarray:
 
     A labelled column gives its codes.
     """
+    if value_labels(values) and is_numeric(values):
+        _check_scale(values)
     if values.dtype == np.float64:
         return values.to_numpy()
     if (coded := by_code(values)) is not None and is_numeric(coded):
@@ -107,19 +109,27 @@ def by_code(values: pd.Series) -> pd.Series | None:
     return pd.Series(known.to_numpy()[values.array.codes], index=values.index, name=values.name)
 
 
+def _labels_seen(values: pd.Series) -> dict[Any, str]:
+    seen = set(values.dropna().unique())
+    return {code: text for code, text in value_labels(values).items() if text in seen or code in seen}
+
+
 def _check_scale(values: pd.Series) -> None:
     """Codes are about to be used as amounts. Their labels may show that they are not."""
-    seen = set(values.dropna().unique())
-    labels = {code: text for code, text in value_labels(values).items() if text in seen}
+    labels = _labels_seen(values)
     if shifted := [(code, text) for code, text in labels.items() if is_number(text) and float(text) != code]:
         code, text = shifted[0]
         raise InputError(
             f"Column {values.name!r} has the label {text!r} for the code {code}, so either could be its number. "
             "Make a numeric column of the one that you mean."
         )
+    _doubt_no_answers(values.name, labels)
+
+
+def _doubt_no_answers(name: Hashable, labels: dict[Any, str]) -> None:
     if unknown := [text for text in labels.values() if NO_ANSWER.search(text)]:
         warn(
-            f"Column {values.name!r} is used by its codes, and those of {listing(unknown)} count as numbers. "
+            f"Column {name!r} is used by its codes, and those of {listing(unknown)} count as numbers. "
             "If they are no answers, declare them missing."
         )
 
@@ -157,8 +167,12 @@ def in_expression(values: pd.Series, expression: str, fill: Callable[[pd.Series]
     A labelled column is its codes, unless the expression quotes one of its labels or treats it as text.
     """
     labels, coded = value_labels(values), by_code(values)
+    if labels and _does_arithmetic(expression, str(values.name)) and is_numeric(values if coded is None else coded):
+        named = set(re.findall(r"[\d.]+", expression))  # The expression may set such a code apart itself.
+        seen = _labels_seen(values).items()
+        _doubt_no_answers(values.name, {c: t for c, t in seen if label(c) not in named and t not in expression})
     if coded is None:
-        filled = fill(values)
+        filled = fill(pd.Series(values.array, index=values.index, name=values.name) if labels else values)
         return Labelled.of(filled, filled, labels) if labels and is_numeric(values) else filled
     quoted = {single or double for single, double in re.findall(r"'([^']*)'|\"([^\"]*)\"", expression)}
     as_text = re.search(rf"(?<!\w){re.escape(str(values.name))}\W*\.(str|cat|astype\(.?str)", expression)
@@ -166,6 +180,14 @@ def in_expression(values: pd.Series, expression: str, fill: Callable[[pd.Series]
         return Labelled.of(fill(values), coded, labels)
     filled = fill(coded)
     return Labelled.of(filled, coded, labels)
+
+
+def _does_arithmetic(expression: str, name: str) -> bool:
+    """Whether the column is ordered or calculated with, rather than only matched against levels."""
+    column = rf"`?(?<!\w){re.escape(name)}(?!\w)`?"
+    matched = rf"{column}\s*([=!]=|\.(isin|map|replace|str|cat|astype\(.?str|(is|not)(na|null)))"
+    given = rf"([=!]=|\b(C|isin|isnan)\()\s*{column}"
+    return bool(re.search(column, re.sub(f"{matched}|{given}", "", expression)))
 
 
 def all_finite(array: np.ndarray) -> bool:

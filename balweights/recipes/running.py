@@ -1,5 +1,7 @@
 """Do what a record says, through the public interface."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,18 @@ def source_of(table: Record) -> Record:
 def last_source(record: Record) -> Record:
     """Where the rows that get the final weights are."""
     return next((source_of(table) for table in [*record.get("step", ())[::-1], record] if "data" in table), {})
+
+
+@contextmanager
+def reading_keys(source: Record, name: str) -> Iterator[None]:
+    """If the block's file cannot be read as the recipe `name` asks, say that it is the recipe that asks."""
+    try:
+        yield
+    except InputError as error:
+        for key in ("encoding", "sheet"):
+            if name and key in source and key in str(error):
+                error.args = (f"{error} In {name}, change or delete the key {key} = {source[key]!r}.",)
+        raise
 
 
 @dataclass
@@ -84,7 +98,8 @@ class Runner:
                 raise InputError(f"{self.name} has no `data`. Give the rows to run it on, or add that key at its top.")
             return self.data
         if (key := frozenset(source.items())) not in self._read:
-            self._read[key] = _read(paths.located(source["data"]), source.get("encoding"), source.get("sheet"))
+            with reading_keys(source, self.name):
+                self._read[key] = _read(paths.located(source["data"]), source.get("encoding"), source.get("sheet"))
         return self._read[key]
 
     def _arguments(self, table: Record) -> dict[str, Any]:

@@ -99,6 +99,18 @@ def test_codes_that_may_not_be_amounts(labelled):
         mean({1: "Awful", 2: "Bad", 3: "Fair", 4: "Good", 9: "Don't know"})
 
 
+@pytest.mark.parametrize("formula", ["age", "np.log(age)", "I(age**2)", "np.log(mood)"])
+def test_a_code_for_no_answer_among_amounts(labelled, formula):
+    data = relabelled(labelled, "mood", LABELS["mood"] | {5: "Don't know"})
+    data.attrs["value_labels"]["age"] = {90: "Don't know"}
+    with pytest.warns(bw.WeightingWarning, match="Don't know.* count as numbers"):
+        weights(data, formula)
+    fit = bw.weigh(bw.nonresponse(data, "I(age == 90)", responded="done"), bw.SBW())
+    with pytest.warns(bw.WeightingWarning, match="Don't know.* count as numbers"):
+        fit.mean("age")
+    weights(data[data["age"] < 90], "age")
+
+
 def test_as_a_response_flag(labelled, codes):
     assert (weights(labelled, "age") > 0).equals(codes["done"] == 1)
     backwards = relabelled(labelled, "done", {0: "Yes", 1: "No"})

@@ -165,3 +165,13 @@ def test_the_command_refuses_and_writes_nothing(run, waves, line, named):
     assert (result.status, result.out) == (2, "")
     assert named in result.err
     assert {path: path.read_bytes() for path in Path().rglob("*.*")} == before
+
+
+def test_a_key_that_does_not_fit_the_next_wave_is_named(run, waves):
+    path = Path("poll/steps.toml")
+    path.write_text('sheet = "W1"\n' + path.read_text())
+    advice = "steps.toml, change or delete the key sheet = 'W1'"
+    assert advice in " ".join(run("run poll/steps.toml wave2.csv").err.split())
+    assert "delete the key" not in run("run poll/steps.toml wave2.csv --sheet W2").err
+    with pytest.raises(bw.InputError, match="delete the key sheet = 'W1'"):
+        bw.Recipe.load(path).run("wave2.csv")

@@ -67,7 +67,18 @@ def _named(source: Source, bom: bytes, data: bytes) -> str | None:
         raise InputError(f"{source.name} says that it is in {_BOMS[bom]}, not {name}. Leave out the encoding.")
     if bom:
         return _BOMS[bom]
+    doubt_named(data, source)
     return {"utf-16": _wide(data) or "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)
+
+
+def doubt_named(data: bytes, source: Source) -> None:
+    """Text in another encoding is hardly ever valid UTF-8 by chance, so the name may be that of an earlier file's."""
+    name = codecs.lookup(source.encoding or "utf-8").name
+    if not (name.startswith("utf-8") or data.isascii() or b"\0" in data) and _is_utf8(data):
+        warn(
+            f"{source.name} is read as {name}, as asked, but it looks like UTF-8, so its text may be garbled. "
+            "Leave out encoding=, --encoding or the recipe's key `encoding`."
+        )
 
 
 def _wide(data: bytes) -> str | None:

@@ -17,6 +17,7 @@ from balweights.errors import InputError, listing, warn
 
 # A spreadsheet counts days from here, so a duration of 25 hours can come back as 1 January 1900.
 _DAY_ZERO = datetime.datetime(1899, 12, 31)
+_NAMED_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,9 @@ def tabulate(grid: Grid) -> Found:
 
     if (stray := judged.stray_row()) is not None:
         raise InputError(f"{grid.path}: {named(rows[stray])} is not a person, but lies among the people. Delete it.")
-    if judged.ends_doubtfully():
-        warn(f"{grid.path}: the last {named(rows[-1])} is read as a person, but may hold totals. If so, delete it.")
+    if doubtful := rows[judged.doubtful_rows()].tolist():
+        shown = "; ".join(map(named, doubtful[:_NAMED_ROWS])) + "; ..." * (len(doubtful) > _NAMED_ROWS)
+        warn(f"{grid.path}: {shown} is read as a person, but may hold totals or headings. If so, delete it.")
     start = int(np.searchsorted(occupied, rows[0]))  # The people are one run of the occupied rows.
     if others := [*occupied[:start].tolist(), *occupied[start + len(rows) :].tolist()]:
         warn(f"Left out of {grid.path}, as headings, totals or notes and no people: {'; '.join(map(named, others))}.")

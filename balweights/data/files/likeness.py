@@ -12,10 +12,13 @@ from balweights.data.files.numerals import NUMBER
 from balweights.data.values import MISSING_MARKS
 
 _SAMPLED_ROWS = 50
+# Fewer values than these may all differ by chance.
+_FEWEST_IDENTIFIERS = 10
 
 TOTALS = (
     "totals?|totale|totaal|totalt|totaux|subtotal|sums?|summe|summa|suma|soma|somma|somme|som|gesamt|insgesamt|"
-    "gesamtergebnis|razem|ogółem|celkem|összesen|yhteensä|toplam|итого|всего|сумма|σύνολο|合計|合计|总计|総計|합계"
+    "(gesamt|teil)?ergebnis|zwischensumme|sous-total|razem|ogółem|celkem|összesen|yhteensä|toplam|итого|всего|сумма|"
+    "σύνολο|合計|合计|总计|総計|합계"
 )
 _AVERAGES = "average|avg|mean|median|mittelwert|durchschnitt|moyenne|promedio|média|gemiddelde|średnia|среднее|平均"
 _LABEL = re.compile(rf"(\S+ )?({TOTALS}|{_AVERAGES})( \w+)?\W*(\(.*\))?", re.IGNORECASE)
@@ -28,6 +31,11 @@ _NO_VALUE = MISSING_MARKS - {"none", "-"}
 def cell_value(cell: str | None) -> str | None:
     cell = (cell or "").strip()
     return None if cell.casefold() in _NO_VALUE else cell
+
+
+def is_label(word: str) -> bool:
+    """Whether it says total or mean, in one of the usual languages."""
+    return bool(_LABEL.fullmatch(word))
 
 
 def _shape(cell: str) -> str | None:
@@ -48,6 +56,7 @@ class Column:
         numbers = set(filter(NUMBER.match, self._distinct))
         self.complete = not middle.null_count and len(cells) == len(sample)
         self.numeric = 2 * sum(cell in numbers for cell in cells) > len(cells)
+        self._unique = len(self._distinct) == len(cells) >= max(_FEWEST_IDENTIFIERS, len(sample) / 2)
         self.few_levels = 0 < 2 * len(self._distinct) <= len(cells)
         self.longest = max(map(len, self._distinct), default=0)
 
@@ -59,6 +68,11 @@ class Column:
     def wordless(self) -> bool:
         """Whether it holds numbers, identifiers or dates."""
         return self.numeric or (bool(self._distinct) and None not in self._shapes and not self.few_levels)
+
+    @property
+    def identifies(self) -> bool:
+        """Whether everyone has a whole number or a code of their own."""
+        return self._unique and self.wordless and (not self.numeric or all(map(str.isdigit, self._distinct)))
 
     def holds(self, cell: str) -> bool:
         """Whether people have this text, or an identifier or a date like it."""
@@ -97,11 +111,17 @@ class Row:
         return self.opening in self.misfits
 
     @property
+    def words(self) -> list[str]:
+        return self.answers + self.misfits + self.new_levels + self.free_text
+
+    @property
     def labelled(self) -> bool:
-        """Whether it opens with a word such as Total."""
-        if self.opens_with_misfit and _SHORT_LABEL.fullmatch(self.opening):
+        """Whether it opens with a word such as Total, or that is its only word and stands out of place."""
+        odd = self.misfits + self.new_levels
+        word = odd[0] if len(odd) == len(self.words) == 1 else self.opening
+        if _SHORT_LABEL.fullmatch(word) and (word in self.misfits or (word in odd and len(word) > 1)):
             return True
-        return self.opening not in self.answers and bool(_LABEL.fullmatch(self.opening))
+        return word not in self.answers and is_label(word)
 
     @property
     def stands_out(self) -> bool:
@@ -109,8 +129,10 @@ class Row:
 
     @property
     def is_heading(self) -> bool:
-        if self.numbers or self.answers or not self.misfits:
+        if self.numbers or self.answers:
             return False
+        if not self.misfits:  # Questions above columns of words.
+            return bool(self.gaps) and len(set(self.new_levels)) > 1
         if self.free_text:  # Perhaps the name of someone who gave one refusal to every question.
             return len(set(self.misfits + self.new_levels)) > 1
         return len(self.misfits + self.new_levels) > 1 or self.gaps > 1 or self.opening[0] in "(["

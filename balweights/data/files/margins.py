@@ -1,9 +1,8 @@
 """Files of population margins."""
 
 import json
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import astuple
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from balweights.data import values
-from balweights.data.files import targets
+from balweights.data.files import headings, targets
 from balweights.data.files.cells import MISSING_NUMBERS, as_text, as_written, interpret
 from balweights.data.files.encoding import decode
 from balweights.data.files.formats import FAMILY, PathLike, opened, reader
@@ -39,12 +37,13 @@ def read_margins(
     """Read margins from a table in any arrangement that `targets` knows, or from JSON.
 
     JSON has the form `{"sex": {"F": 0.52, "M": 0.48}}`. Nothing in the file is evaluated. `data` serves to
-    recognise a variable of a two-way table that does not name it.
+    recognise a variable of a two-way table that does not name it, a list's levels, and its column of groups.
 
     Returns:
         A frame with `variable` and `level` as text, as written, and `value` as floats. If the file is a list with a
         column named `by`, which gives each group its own figures, the frame has that column too.
     """
+    data = pd.DataFrame() if data is None else data
     with opened(path, encoding, sheet) as source:
         if source.suffix == ".json":
             return _checked(_from_json(source), source.name, False)
@@ -63,14 +62,19 @@ def _groups(tables: dict[str, Rows], by: str, path: Path) -> dict[str, dict[str,
     groups: dict[str, dict[str, Rows]] = {}
     others = []
     for name, rows in tables.items():
-        if (found := targets.column_of_list(rows, by, str(path))) is None:
+        listed, rest = targets.first_list(rows)
+        header = listed[0] if listed else []
+        own = [at for at, cell in enumerate(header) if cell.casefold() == by.casefold()]
+        if not own or own[0] in (targets.roles(header) or ()):
             others += [name] * any(map(any, rows))
             continue
-        header, place = found
-        for row in filter(any, rows[header + 1 :]):
-            if not (group := "".join(row[place : place + 1]).strip()):
+        if targets.has_figures(rest):
+            raise InputError(f"{path} has figures outside its list with the column {by!r}. Move them into that list.")
+        for row in filter(any, listed[1:]):
+            if not row[own[0]]:
                 raise InputError(f"{path}: the row {listing(row)} has no {by}. Fill it in or delete the row.")
-            groups.setdefault(group, {}).setdefault(name, [rows[header]]).append(row)
+            names, cells = (line[: own[0]] + line[own[0] + 1 :] for line in (header, row))
+            groups.setdefault(row[own[0]], {}).setdefault(name, [names]).append(cells)
     if groups and others:
         warn(f"The sheets {listing(others)} of {path} are not used, as they have no column {by!r}.")
     return groups
@@ -82,7 +86,8 @@ def _checked(found: list[Target], path: Path, comma_separated: bool) -> pd.DataF
         _refuse(margins, margins[name] == "", path, f"has no {name}. Fill it in or delete the row")
     margins = _without_totals(margins.assign(value=_values(margins, path, comma_separated)), path)
     _refuse(margins, margins["level"] == "", path, "has no level. Fill it in or delete the row")
-    _refuse(margins, margins.duplicated(["variable", "level"]), path, "repeats a level. Give each level once")
+    once = "repeats a level. Give each level once, or name the column of groups with `by`"
+    _refuse(margins, margins.duplicated(["variable", "level"]), path, once)
     _refuse_shares_within(margins, path)
     return margins.reset_index(drop=True)
 
@@ -116,14 +121,14 @@ def _refuse_split_numbers(rows: Rows, path: Path) -> None:
             raise InputError(f"{path}: the row {listing(row)} has more fields than its heading. Quote its number.")
 
 
-def _from_sheets(tables: dict[str, Rows], path: Path, data: pd.DataFrame | None) -> list[Target]:
+def _from_sheets(tables: dict[str, Rows], path: Path, data: pd.DataFrame) -> list[Target]:
     """The targets of the first sheet that has any, or of every sheet if that one has a single variable."""
     found: list[Target] = []
     passed, complete = [], False
     for name, rows in tables.items():
         rows = [[cell.strip() for cell in row] for row in rows]
         where = f"{path}, sheet {name!r}" if len(tables) > 1 else str(path)
-        own = [] if complete else targets.find(rows, name, where, partial(_column_with, data, where))
+        own = [] if complete else targets.find(rows, targets.Sheet(name, where, data))
         variables = {target.variable for target in own}
         if own and variables.isdisjoint(target.variable for target in found):  # Or it is another year's, say.
             complete = not found and len(variables) > 1
@@ -139,17 +144,6 @@ def _from_sheets(tables: dict[str, Rows], path: Path, data: pd.DataFrame | None)
     if passed:
         warn(f"The sheets {listing(passed)} of {path} are not used. Keep all margins on one sheet, or one on each.")
     return found
-
-
-def _column_with(data: pd.DataFrame | None, where: str, levels: Sequence[str]) -> str:
-    """The one column of the data that has just these levels."""
-    wanted = set(map(values.fold, levels))
-    columns = () if data is None else (column for _, column in data.items() if column.nunique() == len(wanted))
-    names = [str(c.name) for c in columns if {values.fold(values.label(x)) for x in c.dropna().unique()} == wanted]
-    if len(names) != 1:
-        return ""
-    warn(f"{where}: {listing(levels)} are taken for the levels of {names[0]!r}. Name it in the corner: sex \\ age.")
-    return names[0]
 
 
 def _values(margins: pd.DataFrame, path: Path, comma_separated: bool) -> np.ndarray:
@@ -175,7 +169,7 @@ def _is_whole(total: Any) -> Any:
 
 
 def _names_total(level: str) -> bool:
-    return not level or targets.is_total(level)
+    return not level or headings.is_total(level)
 
 
 def _without_totals(margins: pd.DataFrame, path: Path) -> pd.DataFrame:

@@ -1,38 +1,31 @@
 """Find a population's figures in a sheet, however they are arranged: in a list, in blocks or in a two-way table."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import groupby
 
-from balweights.data.files.likeness import TOTALS
+import pandas as pd
+
+from balweights.data import values
+from balweights.data.files.headings import (
+    LEVEL,
+    SAMPLE,
+    TARGET,
+    VALUE,
+    VARIABLE,
+    holds_numbers,
+    is_one_of,
+    is_total,
+    places,
+    target_place,
+)
 from balweights.data.files.numerals import NUMBER
-from balweights.errors import InputError, listing
+from balweights.data.margins import check_further_column
+from balweights.errors import InputError, listing, warn
 
 Rows = list[list[str]]
-# Given some levels, the one column of the data that has them, or "".
-Namer = Callable[[Sequence[str]], str]
 
-# The usual headings, the most telling first.
-_VARIABLE = (
-    "variable",
-    "variable name|var|dimension|margin|factor|characteristic|demographic|attribute|question|field|column|merkmal",
-    "category|group|name",
-)
-_LEVEL = (
-    "level",
-    "category|code|ausprägung|kategorie|modalité|categoría",
-    "label|value label|group|subgroup|class|response|answer|option",
-    "value",
-)
-_VALUE = (
-    "value",
-    r".*\b(targets?|soll|ziel|cible|quota)\b.*",
-    r".*\b(population|pop|census|universe)\b.*",
-    r"(share|percent|percentage|pct|prop|proportion|count|n|number|freq|frequency|anteil|prozent|wert|%)\b.*|%.*",
-    "total|weight",
-)
-_TOTAL = re.compile(rf"((grand|sub) ?)?({TOTALS}|all|overall)\W*", re.IGNORECASE)
 _NOTE = re.compile(r"^\*|: ")
 _CROSSING = re.compile(r"\s*[\\/:×*]\s*|\s+(?:x|by)\s+")
 
@@ -55,89 +48,122 @@ class Block:
     over: str = ""
 
 
-def is_total(label: str) -> bool:
-    return bool(_TOTAL.fullmatch(label))
+@dataclass(frozen=True)
+class Sheet:
+    """A sheet's `name`, what messages call it, and the `data` that its targets are for."""
+
+    name: str
+    where: str
+    data: pd.DataFrame
+
+    def levels(self, name: str) -> set[str]:
+        """The folded levels of the data's column of this name, if it has one."""
+        columns = (column for own, column in self.data.items() if values.fold(str(own)) == values.fold(name))
+        return {values.fold(values.label(level)) for column in columns for level in column.dropna().unique()}
+
+    def column_with(self, levels: Sequence[str]) -> str:
+        """The one column of the data that has just these levels, or ""."""
+        wanted = set(map(values.fold, levels))
+        alike = (str(name) for name, column in self.data.items() if column.nunique() == len(wanted))
+        names = [name for name in alike if self.levels(name) == wanted]
+        if len(names) != 1:
+            return ""
+        warn(
+            f"{self.where}: {listing(levels)} are taken for the levels of {names[0]!r}. "
+            "Name it in the corner: sex \\ age."
+        )
+        return names[0]
 
 
-def find(rows: Rows, sheet: str, where: str, name_of: Namer) -> list[Target]:
-    """The sheet's targets, or none if it has no arrangement that is known. Its cells are stripped text."""
-    width = max(map(len, rows), default=0)
-    rows = [row + [""] * (width - len(row)) for row in rows]
-    for at, row in enumerate(rows):
-        if _roles(row, where):
-            return list(_lists(rows[at:], where))
+def find(rows: Rows, sheet: Sheet) -> list[Target]:
+    """The sheet's targets, or none if it has no arrangement that is known."""
     found: list[Target] = []
+    listed, rows = first_list(rows)
+    while listed:
+        found += _list(listed, sheet)
+        listed, rows = first_list(rows)
     strays = []
-    for block in _blocks(rows, sheet):
-        if targets := _targets_of(block, where, name_of):
+    for block in _blocks(rows, sheet.name):
+        if targets := _targets_of(block, sheet):
             found += targets
-        elif any(NUMBER.match(cell) for row in block.rows[1:] for cell in row[1:]):
+        elif _has_figures(block):
             strays.append(block.rows[0])
     if found and strays:
         raise InputError(
-            f"{where}: the figures under {listing(filter(None, strays[0]))} are in no form that is known. Head each "
-            "block with its variable's name and %, or delete what is not a target."
+            f"{sheet.where}: the figures under {listing(filter(None, strays[0]))} are in no form that is known. Head "
+            "each block with its variable's name and %, or delete what is not a target."
         )
     return found
 
 
-def column_of_list(rows: Rows, name: str, where: str) -> tuple[int, int] | None:
-    """The row of a list's header and the place of this name in it, if the list has such a further column."""
-    for at, row in enumerate(rows):
-        if roles := _roles([cell.strip() for cell in row], where):
-            places = [j for j, cell in enumerate(row) if j not in roles and cell.strip().casefold() == name.casefold()]
-            return (at, places[0]) if places else None
+def has_figures(rows: Rows) -> bool:
+    return any(map(_has_figures, _blocks(rows, "")))
+
+
+def _has_figures(block: Block) -> bool:
+    return any(NUMBER.match(cell) for row in block.rows[1:] for cell in row[1:])
+
+
+def first_list(rows: Rows) -> tuple[Rows, Rows]:
+    """The first list of variable, level and value, if there is one, and the sheet without it. Cells are stripped."""
+    width = max(map(len, rows), default=0)
+    rows = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in rows]
+    for at, header in enumerate(rows):
+        if span := _span_of_list(header):
+            rest = [row[: span.start] + [""] * len(row[span]) + row[span.stop :] for row in rows[at:]]
+            return [row[span] for row in rows[at:]], rows[:at] + rest
+    return [], rows
+
+
+def _span_of_list(header: list[str]) -> slice | None:
+    """The columns of the first list that this row heads. It ends at the next list, or at a blank after its values."""
+    if not (variables := places(header, VARIABLE)):
+        return None
+    start = max((at + 1 for at in range(variables[0]) if not header[at]), default=0)
+    end = variables[1] if len(variables) > 1 else len(header)
+    for stop in [*(at for at in range(variables[0], end) if not header[at]), end]:
+        if roles(header[start:stop]):
+            return slice(start, stop)
+        if places(header[start:stop], VALUE):
+            break
     return None
 
 
-def _heading(row: Sequence[str], words: Sequence[str], taken: Sequence[int | None] = ()) -> list[int]:
-    """The places of the most telling of these headings."""
-    plain = [" ".join(cell.casefold().replace("_", " ").split()).rstrip(":") for cell in row]
-    for pattern in words:
-        if found := [at for at, cell in enumerate(plain) if at not in taken and re.fullmatch(f"({pattern})s?", cell)]:
-            return found
-    return []
+def roles(header: Sequence[str]) -> tuple[int, int] | None:
+    """The places of the variable and the level, if this is the header of a list."""
+    variable = places(header, VARIABLE)[:1]
+    level = places(header, LEVEL, variable)[:1]
+    return (variable[0], level[0]) if variable and level and places(header, VALUE, variable + level) else None
 
 
-def _value_place(header: Sequence[str], where: str, taken: Sequence[int | None] = ()) -> int | None:
-    places = _heading(header, _VALUE, taken)
-    if len(places) > 1:
-        raise InputError(
-            f"{where}: any of {listing(header[at] for at in places)} could hold the targets. Name the right one value."
-        )
-    return places[0] if places else None
-
-
-def _roles(header: Sequence[str], where: str) -> tuple[int, int, int] | None:
-    """The places of the variable, the level and the value in the first list that this row heads, if any."""
-    starts = _heading(header, _VARIABLE)
-    if not starts:
-        return None
-    header = header[: starts[1]] if len(starts) > 1 else header
-    if not (levels := _heading(header, _LEVEL, starts)):
-        return None
-    value = _value_place(header, where, [starts[0], levels[0]])
-    return None if value is None else (starts[0], levels[0], value)
-
-
-def _lists(rows: Rows, where: str) -> Iterator[Target]:
-    """Lists of variable, level and value, one or several side by side."""
+def _list(rows: Rows, sheet: Sheet) -> Iterator[Target]:
     header = rows[0]
-    for start, stop in pairwise([0, *_heading(header, _VARIABLE)[1:], len(header)]):
-        names = header[start:stop]
-        if (places := _roles(names, where)) is None:
-            raise InputError(f"{where}: the list under {listing(filter(None, names))} needs a level and a value.")
-        variable = ""
-        for row in (row[start:stop] for row in rows[1:]):
-            own, level, value = (row[place] for place in places)
-            if not (own or level or value) or (own, level) == (names[places[0]], names[places[1]]):
-                continue
-            if is_total(own) and variable and (not level or is_total(level)):
-                yield Target(variable, own, value)
-                continue
-            variable = own or variable  # A merged cell has its text in its first row only.
-            if level or value:
-                yield Target(variable, level, value)
+    first, second = roles(header) or (0, 1)
+    body = [row for row in rows[1:] if (row[first], row[second]) != (header[first], header[second])]
+    second = _spelt_as_data(header, body, first, second, sheet)
+    further = {at: [row[at] for row in body] for at in range(len(header)) if at not in (first, second)}
+    for at, cells in further.items():
+        if not is_one_of(header[at], VALUE):
+            check_further_column(header[at], cells, sheet.data)
+    third = target_place(header, further, sheet.where) or 0
+    variable = ""
+    for own, level, value in ((row[first], row[second], row[third]) for row in body):
+        if is_total(own) and variable and (not level or is_total(level)):
+            yield Target(variable, own, value)
+            continue
+        variable = own or variable  # A merged cell has its text in its first row only.
+        if level or value:
+            yield Target(variable, level, value)
+
+
+def _spelt_as_data(header: list[str], body: Rows, variable: int, level: int, sheet: Sheet) -> int:
+    """The place of the levels. Where a list has both codes and labels, they are those that the data has."""
+    words = LEVEL if places(header, TARGET) else LEVEL[:-1]
+    if not (others := [at for at, name in enumerate(header) if at not in (variable, level) and is_one_of(name, words)]):
+        return level
+    known = sheet.levels(next((row[variable] for row in body if row[variable]), ""))
+    opening = next((row for row in body if row[level]), header)
+    return next((at for at in (level, *others) if values.fold(opening[at]) in known), level)
 
 
 def _blocks(rows: Rows, title: str) -> Iterator[Block]:
@@ -159,7 +185,7 @@ def _blocks(rows: Rows, title: str) -> Iterator[Block]:
 
 def _side_by_side(band: Rows) -> list[Rows]:
     """The band, cut at each empty column, and wherever one block's figures touch the next one's name."""
-    figures = [bool(_heading([cell], _VALUE)) for cell in band[0]]
+    figures = [is_one_of(cell, VALUE) for cell in band[0]]
     parts: list[list[Sequence[str]]] = [[]]
     for at, column in enumerate(zip(*band, strict=True)):
         if not any(column) or (at > 1 and figures[at - 1 : at + 2] == [True, False, True]):
@@ -174,26 +200,43 @@ def _is_name_of(row: list[str], following: Rows) -> bool:
     return len(row) == 2 and bool(row[0] and following and NUMBER.match(following[0][1]))
 
 
-def _targets_of(block: Block, where: str, name_of: Namer) -> list[Target]:
+def _targets_of(block: Block, sheet: Sheet) -> list[Target]:
     header, *rest = block.rows
     body = [row for row in rest if any(row[1:]) or not _NOTE.search(row[0])]
     if len(header) < 2 or not body:
         return []
-    place = 1 if header[1:] == [""] else _value_place(header, where, [0])
+    keys = _keys(header, body)
+    if keys == 1 and _may_be_two_way(header, body) and (found := _two_way(block, body, sheet)):
+        return found
+    columns = {at: [row[at] for row in body] for at in range(keys, len(header))}
+    place = 1 if header[1:] == [""] else target_place(header, columns, sheet.where)
+    return [] if place is None else list(_down(header[:keys], body, place, block.title))
+
+
+def _keys(header: list[str], body: Rows) -> int:
+    """How many columns hold levels. Numbers are levels only as long as they are needed to tell the rows apart."""
+    body = [row for row in body if any(row[1:])]
+    for at in range(1, len(header)):
+        apart = len({tuple(row[:at]) for row in body if row[0]}) == len(body)
+        if is_one_of(header[at], VALUE + SAMPLE) or (apart and holds_numbers([row[at] for row in body])):
+            return at
+    return 1
+
+
+def _may_be_two_way(header: list[str], body: Rows) -> bool:
+    """Whether the headings could be levels. One such as N can be, if another is no word for figures."""
     all_figures = all(NUMBER.match(cell) for row in body for cell in row[1:] if cell)
-    if place is None or (all_figures and len(header) > 3 and is_total(header[place])):
-        return _two_way(block, body, name_of) if all_figures else []
-    return list(_down(header, body, place, block.title))
+    levels = [cell for cell in header[1:] if cell and not is_one_of(cell, VALUE)]
+    return all_figures and bool(levels) and not places(header[1:], TARGET + SAMPLE)
 
 
-def _down(header: list[str], body: Rows, place: int, title: str) -> Iterator[Target]:
+def _down(names: list[str], body: Rows, place: int, title: str) -> Iterator[Target]:
     """Levels down the side, of one variable or of a crossing, and their figures in the column at `place`."""
-    keys = next(at for at in range(1, place + 1) if at == place or _heading([header[at]], _VALUE))
-    names, cell = header[:keys], [""] * keys
-    if keys == 1 and (not names[0] or (title and _heading(names, _LEVEL[:3]))):
+    keys, cell = len(names), [""] * len(names)
+    if keys == 1 and (not names[0] or (title and places(names, LEVEL[:3]))):
         names = [title]
     for row in body if all(names) else ():
-        if _heading([row[place]], _VALUE):  # The next block, with no empty row before it.
+        if is_one_of(row[place], VALUE):  # The next block, with no empty row before it.
             names = row[:keys]
             continue
         cell = [*(own or above for own, above in zip(row[: keys - 1], cell, strict=False)), row[keys - 1]]
@@ -201,19 +244,20 @@ def _down(header: list[str], body: Rows, place: int, title: str) -> Iterator[Tar
             yield Target(":".join(names), ":".join(cell), row[place])
 
 
-def _two_way(block: Block, body: Rows, name_of: Namer) -> list[Target]:
+def _two_way(block: Block, body: Rows, sheet: Sheet) -> list[Target]:
     """A table with one variable's levels down its side and another's along its top."""
     header = block.rows[0]
     down, along = header[0], block.over
     if len(body) > 1 and not any(body[0][1:]):  # As pandas writes it, with both names in the first column.
         down, along, body = body[0][0], down or along, body[1:]
     body = [row for row in body if row[0] and not is_total(row[0])]
-    places = [at for at in range(1, len(header)) if header[at] and not is_total(header[at])]
-    if len(places) < 2 or not body:
+    tops = [at for at in range(1, len(header)) if header[at] and not is_total(header[at])]
+    if len(tops) < 2 or not body:
         return []
     crossings = (names for text in (down, block.title) if len(names := _CROSSING.split(text)) == 2)
     names = [down, along] if down and along else next(crossings, [])
-    names = names or [down or name_of([row[0] for row in body]), along or name_of([header[at] for at in places])]
-    if not all(names):
+    if not names and (along := along or sheet.column_with([header[at] for at in tops])):
+        names = [down or sheet.column_with([row[0] for row in body]), along]
+    if not names or not all(names):
         return []
-    return [Target(":".join(names), f"{row[0]}:{header[at]}", row[at]) for row in body for at in places]
+    return [Target(":".join(names), f"{row[0]}:{header[at]}", row[at]) for row in body for at in tops]

@@ -14,6 +14,8 @@ _MANY = 10
 FAR = 5
 # By how much a sum may be out, once rows were added or changed.
 _STALE = 0.1
+# By how much sums of rounded figures may differ.
+_ROUNDED = 1e-4
 # A formula down a column, in a workbook that was saved without its results.
 _AGGREGATE = re.compile(r"=[A-Z.]+\((\d+,)?\$?([A-Z]+)\$?\d+:\$?\2\$?\d+\)")
 
@@ -22,6 +24,7 @@ class Match(Enum):
     """What a number is to the people's numbers in its column."""
 
     NONE = "nothing"
+    EXTREME = "their least or their greatest"
     TYPICAL = "their count, or their mean as closely as a person's value could be"
     MEAN = "their mean, which none of them has"
     SUM = "their sum, or nearly so, and larger than any of them"
@@ -52,6 +55,8 @@ def match_of(cell: str, people: np.ndarray) -> Match | None:
             return Match.MEAN if unlike and len(people) >= _MANY and value not in people else Match.TYPICAL
         if value == len(people):
             found = Match.TYPICAL
+        elif min(abs(value - low), abs(value - high)) <= rounding:
+            found = Match.EXTREME
     return found
 
 
@@ -75,4 +80,31 @@ def is_total(row: Row, matches: list[Match], people: int) -> bool:
         return row.labelled or row.opens_with_misfit or (row.stands_out and (many or (sums > 1 and people > 3)))
     if means:  # Beside a name, they may have been filled in for missing answers.
         return row.stands_out or (means > 1 and not row.free_text)
-    return many and (row.labelled or row.opens_with_misfit) and (row.after_blank or (row.gaps > 0 and len(matches) > 1))
+    sparse = row.gaps > 0 and len(matches) > 1
+    if row.labelled or row.opens_with_misfit:
+        return many and (row.after_blank or sparse)
+    return many and row.after_blank and sparse and not row.words
+
+
+def is_subtotal(matches: list[Match], labelled: bool, people: int) -> bool:
+    """Whether numbers that match the rows on one side of them in this way are surely not a person's."""
+    shown = matches.count(Match.MEAN) + matches.count(Match.FAR_SUM) + matches.count(Match.SUM) * (people >= _MANY)
+    if labelled and (Match.FAR_SUM in matches or (Match.MEAN in matches and Match.NONE not in matches)):
+        return True
+    return shown > 1 and 2 * shown > len(matches)
+
+
+def sums_a_run(columns: list[np.ndarray], at: int) -> bool:
+    """Whether the row has, in every column, the sum of the same run of rows above it."""
+    if not any(column[at] > 2 * np.fmax.reduce(column[max(at - FAR, 0) : at], initial=0) > 0 for column in columns):
+        return False
+    runs = [np.isclose(np.nancumsum(column[:at][::-1]), column[at]) for column in columns]
+    return bool(np.all(runs, axis=0)[FAR:].any())
+
+
+def sums_by_group(column: np.ndarray, start: int) -> bool:
+    """Whether the few rows from `start` on share out the sum of those above, with or without a grand total."""
+    people, block = column[:start], column[start:]
+    if start < max(_MANY, 2 * len(block)) or not np.fmax.reduce(block) > np.fmax.reduce(people) > 0:
+        return False
+    return bool(np.isclose(np.nansum(block), np.nansum(people) * np.array([1, 2]), rtol=_ROUNDED, atol=0).any())

@@ -3,7 +3,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from balweights.data.files import read, write_with
+from balweights.data.files import read, write, write_with
 from balweights.errors import InputError, WeightingWarning
 
 pytestmark = pytest.mark.filterwarnings("error::balweights.WeightingWarning")
@@ -57,6 +57,14 @@ def test_refusals(tmp_path, content, encoding, cause):
     (tmp_path / "in.csv").write_bytes(content)
     with pytest.raises(InputError, match=cause):
         read(tmp_path / "in.csv", encoding=encoding)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".sav"])
+def test_a_named_encoding_is_doubted_for_utf8(tmp_path, suffix):
+    write(pd.DataFrame({"city": ["Москва"]}), path := tmp_path / f"in{suffix}")
+    path.write_bytes(path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
+    with pytest.warns(WeightingWarning, match="read as cp1251, as asked, but it looks like UTF-8"):
+        read(path, encoding="cp1251")
 
 
 def test_an_spss_file_that_misstates_its_encoding(tmp_path):

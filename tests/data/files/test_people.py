@@ -1,5 +1,7 @@
 """Rows that are not people are left out, said and given back. People never are."""
 
+import warnings
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -10,6 +12,12 @@ from balweights.errors import InputError, WeightingWarning
 
 pytestmark = pytest.mark.filterwarnings("error::balweights.WeightingWarning")
 formats = pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+
+
+def by_sex(people, label, statistic):
+    figures = people.groupby("sex")[["age", "y"]].agg(statistic)
+    return [[None, label.format(sex), age, y] for sex, age, y in figures.itertuples()]
+
 
 FEET = {
     "sums with no label": lambda p: [[None, None, p.age.sum(), p.y.sum()]],
@@ -32,6 +40,11 @@ FEET = {
         ["Keskiarvo", None, p.age.mean(), p.y.mean()],
         ["Suurin", None, p.age.max(), p.y.max()],
     ],
+    "sums by group": lambda p: [[], *by_sex(p, "{}", "sum"), [None, "Total", p.age.sum(), p.y.sum()]],
+    "sums by group with no gap": lambda p: by_sex(p, "{}", "sum"),
+    "least and greatest": lambda p: [[None, f.title(), p.age.agg(f), p.y.agg(f)] for f in ("min", "max")],
+    "a weighted mean": lambda p: [[], [31.2, "Weighted mean", 44.4, 3.3]],
+    "rounded means with no label": lambda p: [[], [None, None, round(p.age.mean()), round(p.y.mean())]],
     "notes": lambda p: [[], ["Source: panel, wave 2"], ["* provisional"]],
     "a note with no gap": lambda p: [["Exported on 3 May 2024"]],
     "a count": lambda p: [[], ["Respondents:", None, 60]],
@@ -80,6 +93,7 @@ def test_the_head(saved_rows, people, head, suffix):
 def test_totals_at_the_top_and_in_a_short_table(saved_rows, people):
     names, *rows = rows_of(people)
     check_left_out(saved_rows([names, *FEET["a total"](people), *rows]), people, 2)
+    check_left_out(saved_rows([names, [None, "Mean", people.age.mean(), people.y.mean()], *rows]), people, 2)
     short = pd.DataFrame({"who": ["A", "B"], "n": [1, 2]})
     check_left_out(saved_rows([*rows_of(short), ["Total", 3]], ".csv"), short, 4)
 
@@ -122,12 +136,43 @@ def test_a_stray_row_among_the_people_is_refused(saved_rows, people, stray):
         read(saved_rows([names, *rows[:30], row, *rows[30:]], ".csv"))
 
 
+@pytest.mark.parametrize("statistic", ["sum", "mean"])
+@pytest.mark.parametrize("label", ["{} Total", "{} Jumla", ""])
+@pytest.mark.parametrize("columns", [[0, 2, 3, 1], [1, 2, 3]], ids=["label last", "no identifier"])
+def test_subtotals_are_refused(saved_rows, people, columns, label, statistic):
+    rows = [list(people)]
+    for (_, group), subtotal in zip(people.groupby("sex"), by_sex(people, label, statistic), strict=True):
+        rows += [*rows_of(group)[1:], subtotal]
+    with pytest.raises(InputError, match=rf"row {(people.sex == 'F').sum() + 2} .* is not a person"):
+        read(saved_rows([[row[at] for at in columns] for row in rows], ".csv"))
+
+
+def test_questions_above_words(saved_rows, people):
+    words = people[["id", "sex"]].assign(voted=["Yes", "No"] * 30)
+    names, *rows = rows_of(words)
+    check_left_out(saved_rows([names, [None, "Your sex?", "Did you vote?"], *rows], ".csv"), words, 2)
+
+
+@pytest.mark.parametrize(
+    ("place", "row"),
+    [
+        *((place, [None, "F", 40, 3]) for place in (1, 61)),
+        *((place, [None, "F", "refused", "refused"]) for place in (1, 61)),
+        *((place, [None, "Prefer not to say", None, None]) for place in (1, 61)),
+        (30, [None, "F Median", 40, 3]),
+    ],
+)
+def test_a_row_with_no_identifier_stays_and_is_named(saved_rows, people, place, row):
+    rows = rows_of(people)
+    rows.insert(place, row)
+    with pytest.warns(WeightingWarning, match=f"row {place + 1} .* is read as a person"):
+        assert len(read(saved_rows(rows, ".csv"))) == 61
+
+
 PEOPLE = {
     "only a number": [61, None, None, None],
-    "no number": [None, "F", 40, 3],
     "a new level": [61, "X", None, None],
-    "only a new level": [None, "Prefer not to say", None, None],
-    "refusals": [None, "F", "refused", "refused"],
+    "refusals": [61, "F", "refused", "refused"],
     "a word for a number": ["late entry", "M", 44, 2],
     "a sentinel": [61, "F", 999, 99],
     "a level called Total": [61, "Total", 40, 3],
@@ -172,5 +217,7 @@ def test_random_tables_lose_nobody(saved_rows):
         n = random.integers(3, 40)
         frame = pd.DataFrame({f"q{at}": kinds[random.integers(6)](n) for at in range(random.integers(1, 6))})
         frame = frame.mask(random.random(frame.shape) < random.choice([0, 0.03, 0.3])).dropna(how="all")
-        if len(frame):
-            assert len(read(saved_rows(rows_of(frame), ".csv"))) == len(frame)
+        with warnings.catch_warnings():
+            if any(column.hasnans and column.dropna().is_unique for _, column in frame.items()):
+                warnings.filterwarnings("ignore", ".* is read as a person")  # It may lack an identifier.
+            assert frame.empty or len(read(saved_rows(rows_of(frame), ".csv"))) == len(frame)

@@ -1,5 +1,7 @@
 """Targets as people keep them."""
 
+from contextlib import nullcontext
+
 import pandas as pd
 import pytest
 
@@ -28,7 +30,8 @@ LISTS = {
     "a sum of everything": [HEAD, *LIST, ["Total", None, 200]],
     "other headings": [["Variable", "Category", "Target %"], *LIST],
     "value for the level": [["Dimension", "Value", "Share"], *LIST],
-    "sample beside population": [["Factor", "Level", "Sample %", "Population %"], *([*r[:2], 50, r[2]] for r in LIST)],
+    "a block beside a list": beside([HEAD, *LIST[:2]], [["old", "%"], *OLD]),
+    "row numbers": [["Row", "Variable", "Level", "%"], *([at, *row] for at, row in enumerate(LIST, 1))],
     "a title and a note": [["Census 2021"], [], HEAD, *LIST, [], ["Source: census"]],
     "lists side by side": beside([HEAD, *LIST[:2]], [HEAD, *LIST[2:]]),
     "blocks side by side": beside([["sex", "%"], *SEX], [["old", "%"], *OLD]),
@@ -59,6 +62,53 @@ def test_arrangements(saved_rows, form, suffix):
     assert found(saved_rows(rows, suffix)) == expected
 
 
+def test_nothing_around_a_list_is_dropped(saved_rows):
+    assert found(saved_rows([["old", "%"], *OLD, [], HEAD, *LIST[:2]])) == LIST
+    assert found(saved_rows(beside(TWO_WAY["corner"], [HEAD, *LIST[:2]]))) == LIST[:2] + CROSSED
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["Factor", "Level", "Sample %", "Population %"], ["sex", "F", 60, 52], ["sex", "M", 40, 48]],
+        [["variable", "level", "n", "Benchmark %"], ["sex", "F", 60, 52], ["sex", "M", 40, 48]],
+        [["Variable", "Category", "Value", "Target %"], ["sex", "F", 1, 52], ["sex", "M", 2, 48]],
+        [["Variable", "Level", "Value", "Target %"], ["sex", "F", 1, 52], ["sex", "M", 2, 48]],
+        [["sex", "Sample %", "Population %"], ["F", 60, 52], ["M", 40, 48]],
+        [["sex", "Wave 1", "Census"], ["F", 60, 52], ["M", 40, 48]],
+    ],
+)
+def test_the_plain_target_among_other_figures(saved_rows, rows):
+    with pytest.warns(bw.WeightingWarning, match=f"taken from '{rows[0][-1]}'.* under '{rows[0][-2]}'"):
+        assert found(saved_rows(rows, ".csv")) == LIST[:2]
+
+
+@pytest.mark.parametrize("levels", [["0", "1"], ["F", "M"]])
+def test_codes_or_labels_as_the_data_has_them(saved_rows, levels):
+    path = saved_rows([["Variable", "Value", "Label", "Target"], ["sex", 0, "F", 52], ["sex", 1, "M", 48]], ".csv")
+    with pytest.warns(bw.WeightingWarning, match="taken from 'Target'") if "F" in levels else nullcontext():
+        assert found(path, pd.DataFrame({"sex": levels})) == [["sex", levels[0], 52], ["sex", levels[1], 48]]
+
+
+@pytest.mark.parametrize("levels", ["NS", "YN"])
+def test_a_level_may_be_called_n(saved_rows, levels):
+    cells = [["sex:x", f"{row[0]}:{level}", row[at]] for row in BODY for at, level in enumerate(levels, 1)]
+    assert found(saved_rows([["sex \\ x", *levels], *BODY], ".csv")) == cells
+
+
+def test_a_column_of_groups_needs_by(saved_rows, people):
+    data = people.assign(wave=["A", "B"] * 30)
+    rows = [["wave", *HEAD], *([wave, *row] for wave in "AB" for row in LIST[:2])]
+    for margins in (saved_rows(rows, ".csv"), pd.DataFrame(rows[1:], columns=rows[0])):
+        with pytest.raises(bw.InputError, match="by='wave'"):
+            bw.population(data, margins=margins)
+    with pytest.warns(bw.WeightingWarning, match="for one 'wave'"):
+        bw.population(data, margins=saved_rows(rows[:3], ".csv"))
+    assert found(saved_rows(rows[:3], ".csv"), data[::2]) == LIST[:2]
+    with pytest.raises(bw.InputError, match="figures outside its list"):
+        read_margins(saved_rows([["old", "%"], *OLD, [], *rows], ".csv"), by="wave")
+
+
 def test_a_sheet_for_each_variable(saved_rows):
     assert found(saved_rows({"a": [HEAD, *LIST[:2]], "b": [HEAD, *LIST[2:]]})) == LIST
     assert found(saved_rows({"sex": [["Level", "Share"], *SEX], "x": [["old", "%"], *OLD]})) == LIST
@@ -86,6 +136,9 @@ def test_a_level_may_be_called_all(saved_rows):
         ([["sex:old", "yes", "no"], ["F", 30, 70], ["M", 25, 75]], "100% within each level of 'sex'"),
         ([["sex:old", "yes", "no"], ["F", 30, None], ["M", 35, 35]], "'F:no', '' has no value"),
         ([["Variable", "Level", "Target 2023", "Target 2024"], ["sex", "F", 1, 2]], "any of 'Target 2023'"),
+        ([["sex", "% of sample", "ACS 2023"], *BODY], "any of '% of sample', 'ACS 2023'"),
+        ([["variable", "level", "n", "ACS"], *(["sex", *row] for row in BODY)], "any of 'n', 'ACS'"),
+        ([["old", "then", "now"], ["yes", 1, 2], [], HEAD, *LIST[:2]], "no form"),
         ([["sex", "%"], *SEX, [], ["old", "then", "now"], ["yes", 1, 2]], "no form"),
         ([HEAD, ["sex", "F", 0, 52], ["sex", "M", 0, 48]], "more fields than its heading"),
     ],

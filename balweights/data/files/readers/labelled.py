@@ -3,6 +3,7 @@
 import re
 import struct
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import pyreadstat
 
 from balweights.data.files import archives, dates
 from balweights.data.files.cells import as_text, tidy
+from balweights.data.files.encoding import doubt_named
 from balweights.data.files.probe import crashes
 from balweights.data.files.table import Source, Table, column_names, described
 from balweights.display import steps
@@ -23,6 +25,7 @@ _READERS = {".sav": "sav", ".zsav": "sav", ".por": "por", ".dta": "dta", ".xpt":
 # The formats whose user-missing codes are kept, so that they can be written again.
 _KEPT = (".sav", ".zsav", ".dta")
 _XPORT_RECORD = 80
+_SAMPLED_ROWS = 1_000
 
 
 @dataclass(kw_only=True)
@@ -37,6 +40,9 @@ class LabelledTable(Table):
 def load(source: Source) -> Table:
     _check_whole(source)
     codes, meta = _read(source, disable_datetime_conversion=True, **{"user_missing": True} if _keeps(source) else {})
+    if source.encoding:
+        with suppress(LookupError):  # readstat knows some names of encodings that Python does not.
+            doubt_named(_some_text(codes, meta).encode(source.encoding, "ignore"), source)
     program, columns = PROGRAMS[source.suffix], {}
     value_labels, variable_labels, problems = {}, {}, {}
     names = column_names(codes.columns, source.name)
@@ -65,6 +71,12 @@ def load(source: Source) -> Table:
     if not _keeps(source):
         return Table(path=source.name, frame=frame)
     return LabelledTable(path=source.name, frame=frame, program=program, codes=codes, meta=meta)
+
+
+def _some_text(codes: pd.DataFrame, meta: Any) -> str:
+    labels = (text for labels in meta.value_labels.values() for text in labels.values())
+    cells = codes.select_dtypes(exclude="number").head(_SAMPLED_ROWS).to_numpy().ravel()
+    return " ".join(map(str, [*meta.column_labels, *labels, *cells]))
 
 
 def whole_codes(labels: Labels) -> Labels:
