@@ -92,7 +92,7 @@ def check_further_column(name: str, cells: Iterable[Any], frame: pd.DataFrame) -
         spelt = Spellings(keys, frame, column)
         labels = values.levels(frame[column])[1] if len(frame) else keys  # Rows not in memory show only the name.
         found = [spelt.find(label) for label in labels]
-        advice = f"To give each group its own figures, add by={column!r} (--by {column}). If not, delete that column."
+        advice = f"To give each group its own figures, add by={column!r}. If not, delete that column."
         if len(groups := set(found) - {None}) > 1:
             raise InputError(f"The margins differ by {column!r}, which is a column of the data too. {advice}")
         if groups and None in found:

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from balweights.data.files import people
 from balweights.data.files.cells import Interpreted, Text, interpret, tidy
 from balweights.data.files.layout import Header
+from balweights.data.files.numerals import characters
 from balweights.data.files.table import LARGEST_EXACT, column_names, described
 from balweights.errors import InputError, listing, warn
 
@@ -102,6 +104,8 @@ def taken(column: Text, rows: np.ndarray) -> Text:
 
 
 def _filled(column: Text) -> np.ndarray:
+    if not column.null_count and len(column) and characters(column).isalnum():  # As identifiers are, mostly.
+        return np.asarray(pc.binary_length(column)) > 0
     return np.asarray(tidy(column).is_valid())
 
 

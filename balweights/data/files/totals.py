@@ -33,7 +33,8 @@ class Match(Enum):
 
 def match_of(cell: str, people: np.ndarray) -> Match | None:
     """None if the column says nothing, since nobody has another value."""
-    people = people[np.isfinite(people)]
+    finite = np.isfinite(people)
+    people = people if finite.all() else people[finite]
     if not len(people):
         return None
     with np.errstate(all="ignore"):
