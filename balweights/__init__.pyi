@@ -31,6 +31,7 @@ from .schemes.nawt import NAWT as NAWT
 from .schemes.projection import InformationProjection as InformationProjection
 from .schemes.sbw import SBW as SBW
 from .solvers.certificate import Certificate as Certificate
+from .studies.dose import dose as dose
 from .studies.nonresponse import nonresponse as nonresponse
 from .studies.population import population as population
 from .studies.replicate_weights import ReplicateWeights as ReplicateWeights

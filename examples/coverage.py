@@ -107,6 +107,21 @@ def households(seed: int) -> Trial:
     return bw.weigh(study, bw.Raking(bounds=(0.7, 1.4))).mean("income", missing="drop"), truth
 
 
+def transport(seed: int) -> Trial:
+    """A trial whose effect grows with x, taken to a population in which x is higher."""
+    x, arm, noise = np.random.default_rng(seed).normal(size=(3, 1000))
+    data = pd.DataFrame({"x": x, "t": arm > 0, "y": x + (arm > 0) * (1 + x + x**2) + noise})
+    study = bw.population(data, means={"x": 0.4}, sds={"x": 0.9}, treated="t")
+    return bw.weigh(study, bw.Entropy()).effect("y"), 1.4 + 0.4**2 + 0.9**2
+
+
+def dose(seed: int) -> Trial:
+    """The slope of a dose that depends on two confounders."""
+    a, b, own, noise = np.random.default_rng(seed).normal(size=(4, 1000))
+    data = pd.DataFrame({"a": a, "b": b, "t": (t := 0.3 * a + 0.2 * b + own), "y": 2 * t + 2 * a + b + noise})
+    return bw.weigh(bw.dose(data, ["a", "b"], dose="t"), bw.Entropy()).regress("y", ["t"]), 2.0
+
+
 def profile(seed: int) -> Trial:
     data = bw.datasets.wang_kim(500, seed=seed)
     fit = bw.weigh(bw.nonresponse(data, ["x1", "x2", "x3", "x4"], observed="y"), bw.InformationProjection())
@@ -172,6 +187,8 @@ def main() -> None:
             "the same with leverage=True": coverage(partial(few_clusters, True), count),
             "volunteers, clustered reference": coverage(opt_in, 2 * count),
             "households, eligibility, classes": coverage(households, 2 * count),
+            "a trial, transported": coverage(transport, count),
+            "a dose's slope": coverage(dose, count, "t"),
             "profile empirical likelihood": coverage(profile, max(2, count // 2)),
             "three patterns of missing outcomes": coverage(patterns, count),
             "missing covariate's slope": coverage(missing_covariate, count, "m"),

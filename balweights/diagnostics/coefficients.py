@@ -15,7 +15,9 @@ from balweights.studies.group import Group
 def _sign(solution: Solution) -> int:
     """−1 where a group's own model is of not being treated."""
     study = solution.group.study
-    return -1 if study.focal is not None and solution.group.role.part != study.focal else 1
+    return (
+        -1 if study.kind == "treatment" and study.focal is not None and solution.group.role.part != study.focal else 1
+    )
 
 
 def coefficients(solutions: Sequence[Solution]) -> pd.Series | None:

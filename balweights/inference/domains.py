@@ -96,7 +96,8 @@ class Selection:
             codes, index = _grouped(study, by, weighted & inside, needs, over_target)
             codes = np.where(inside, codes, len(index))
         arms, count = len(study.arms) if each_arm else 1, 1 if index is None else len(index)
-        cells = np.minimum(codes * arms + study.part, count * arms) if each_arm else codes
+        in_arm = (study.part < arms) & (codes < count)  # A reference's rows, for one, are in none.
+        cells = np.where(in_arm, codes * arms + study.part, count * arms) if each_arm else codes
         whole = by is None and inside[weighted].all()
         return Domains(codes, index, np.flatnonzero(absent & (codes < count)), bool(whole), arms, cells)
 

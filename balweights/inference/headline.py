@@ -27,6 +27,8 @@ def check_options(outcome: Any, options: Mapping[str, Any]) -> None:
 
 def statistic(study: Study, outcome: Any) -> str:
     """The method of a fit that gives it: an effect between arms, the shares of a column of words, or else a mean."""
+    if study.kind == "dose":
+        raise InputError("A dose has no one estimate to show. Leave out `outcome`, and use a fit's regress().")
     if study.arms:
         return "effect"
     if not study.in_memory:

@@ -49,7 +49,9 @@ def means(request: Request, kind: str, y: Any, by: Any, model: Any, estimator: s
             raise InputError(f"A {kind} over treatment arms takes no `outcome_model` or `estimator`. Use effect().")
         statistic = adjusted.AdjustedMeans(step, outcome, ratios, estimator, model, Family.of(family or "gaussian"))
         statistic = adjusted.Totals(statistic, study) if kind == "total" else statistic
-    bounded = plain and domains.whole and index is None and kind == ("effect" if study.arms else "mean")
+    bounded = (
+        plain and not study.held and domains.whole and index is None and kind == ("effect" if study.arms else "mean")
+    )
     bias = partial(bias_bound, step, outcome.values, np.flatnonzero(outcome.absent)) if bounded else None
     title = f"{kind} {'on' if kind == 'effect' else 'of'} {outcome.name}"
     return request.estimate(title, statistic, crossed(domains.index, index), domains, bias)

@@ -90,7 +90,8 @@ class Ratios(Statistic):
 
         def of(output: int) -> tuple[np.ndarray, Any]:
             top, domain, effect = map(int, np.unravel_index(output, self.shape))
-            rows = slice(None) if domains.everyone else np.flatnonzero(domains.codes == domain)
+            inside = None if domains.everyone and domains.arms == 1 else domains.cells // domains.arms == domain
+            rows = slice(None) if inside is None or inside.all() else np.flatnonzero(inside)
             by_weight = np.zeros(len(weights))
             arm, residual = domains.cells[rows] - domain * domains.arms, self.tops[top][rows]
             if self.bottom is not None:

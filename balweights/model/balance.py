@@ -138,7 +138,7 @@ class Balance(Parametrised):
             for group in groups:
                 yield from (_alone(group, each) for each in self._tolerances([group], at, delta, penalty))
             return
-        if study.estimand != "ATE":
+        if study.estimand not in ("ATE", "PATE"):
             raise InputError(
                 '`between="arms"` is for an ATE, in which every arm is weighted. In this study δ already limits the '
                 "difference from the rows that are kept as they are, so leave it out."

@@ -16,7 +16,7 @@ from balweights.model.objectives import Objective
 from balweights.model.pooling import Pool
 from balweights.model.problem import Form, Piece, Problem, Script
 from balweights.model.program import Lifted, Program
-from balweights.model.tolerances import Contrast, Tolerance
+from balweights.model.tolerances import Contrast, Held, Tolerance
 from balweights.model.trees import digest
 from balweights.model.unknowns import Columns, Placeholder, Unknowns, Variation
 from balweights.studies.group import Group
@@ -59,6 +59,9 @@ class Compiler:
         unknowns = [Unknowns(columns, number) for number in range(len(study.roles))]
         pieces, finder = self._lifted(unknowns)
         contrasts = [contrast for part, at in balances for contrast in part.contrasts(columns, at)]
+        if len(held := study.layout.positions(study.held)):
+            kept = Held("means", held, np.ones(len(held)), np.zeros(len(held)))
+            contrasts += [Contrast(kept, {g.name: 1.0}, g.name) for g in unknowns]
         self._refuse_clashes(columns.group(0))
 
         by_name: dict[str, list[Contrast]] = {g.name: [] for g in unknowns}

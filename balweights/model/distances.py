@@ -189,6 +189,8 @@ class Projection(Distance):
     logistic = True
 
     def objection(self, study: Study) -> str | None:
+        if study.kind == "dose":
+            return "raises every weight, and those for a dose keep their sum"
         for group in study.groups:
             if group.role.inclusive and group.total <= group.base_sum * (1 + 1e-9):
                 return (

@@ -13,7 +13,7 @@ from balweights.schemes.names import SHORT_NAMES
 from balweights.stored import Record
 
 FORMAT = 1
-STUDIES = ("nonresponse", "population", "treatment")
+STUDIES = ("nonresponse", "population", "treatment", "dose")
 STATISTICS = ("mean", "total", "effect", "ratio", "proportion", "quantile", "regress", "crosstab")
 # Each of these has every key, and whether it is required.
 Keys = dict[str, bool]

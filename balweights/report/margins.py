@@ -120,7 +120,12 @@ def _table(step: Step, last: Step | None, solution: Solution, after: np.ndarray,
         if layout.indicator[j]:
             line = _shares(_level(name, variable), counts[j], values[j])
         else:
-            line = _means(name, counts[layout.denominators[j]], values[j], spread[j])
+            line = _means(
+                f"{name} ({'correlation' if study.held else 'mean'})",
+                counts[layout.denominators[j]],
+                values[j],
+                spread[j],
+            )
         variables.setdefault(variable, []).append(line)
     for variable, levels in household_levels(group).items():
         sizes = np.array([[level.inside @ weights for weights in stages.values()] for level in levels])
@@ -140,7 +145,7 @@ def _shares(label: str, count: float, shares: Iterable[float]) -> Line:
 def _means(name: str, count: float, means: np.ndarray, spread: float) -> Line:
     means = np.where(np.abs(means) < ROUNDING * spread, 0, means)
     digits = digits_for(np.abs(means).max(), spread)
-    return Line(f"{name} (mean)", [f"{count:,.0f}", *(number(mean, digits) for mean in means)])
+    return Line(name, [f"{count:,.0f}", *(number(mean, digits) for mean in means)])
 
 
 def _level(name: str, variable: str) -> str:

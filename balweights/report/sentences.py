@@ -36,7 +36,11 @@ def held(study: "Study") -> list[str]:
 
 def in_one_step(subject: "Study | Step") -> str:
     study = subject.study if isinstance(subject, Step) else subject
-    each = _balanced(subject) if isinstance(subject, Step) else study.layout.variables[1:]
+    each = (
+        _balanced(subject)
+        if isinstance(subject, Step)
+        else study.layout.variables[1 : len(study.layout) - len(study.held)]
+    )
     variables = list(dict.fromkeys(each))
     on = joined(variables, 8) + f" ({counted(len(each), 'term')})" * (len(each) != len(variables))
     sentence = f"{_who(study)} on {on}." if variables else f"{_who(study)}, with no term held to a target."
@@ -61,7 +65,7 @@ def _balanced(step: Step) -> list[str]:
     for problem in (answer.problem for answer in found):
         used |= problem.limited
         used[[column for g in problem.script.unknowns for column in g.shown]] = True
-    return [layout.variables[j] for j in np.flatnonzero(used)]
+    return [layout.variables[j] for j in np.flatnonzero(used) if layout.names[j] not in step.study.held]
 
 
 def _who(study: "Study") -> str:
@@ -87,6 +91,13 @@ def _who(study: "Study") -> str:
         arms = joined(arm(role.part) for role in study.roles)
         target = arm(study.kept[0]) if study.kept else everyone
         return f"for the {study.estimand}, {arms} are weighted to resemble {target}"
+    if study.kind == "dose":
+        dose = given if isinstance(given := study.arguments["dose"], str) else "the dose"
+        return f"the {everyone} keep their means, and are weighted so that {dose} does not depend linearly"
+    if study.arms:
+        size_of = f" of {number(study.target.size)}" if study.target.size else ""
+        target = f"one population{size_of}" if study.reference is None else "one reference"
+        return f"{joined(arm(role.part) for role in study.roles)} are each weighted to {target}"
     if study.reference is not None:
         return f"the {everyone} are weighted to resemble a reference of {counted(len(study.reference), 'row')}"
     of = f" of {number(study.target.size)}" if study.target.size and study.by is None else ""

@@ -53,7 +53,10 @@ class Shares:
         if study.target.has_rows and len(column) == len(study.base):
             target = shares(study.target_weights() if study.target.fixed else step.weights, slice(None))
         groups = {"respondents": study.groups[0]} if study.patterns else {g.name: g for g in study.groups}
-        start = {key: group.index if study.target.has_rows else slice(None) for key, group in groups.items()}
+        start = {
+            key: group.index if study.target.has_rows else study.index(group.role.target.parts)
+            for key, group in groups.items()
+        }
         known = str(name) in study.layout.names and not study.target.has_rows
         means = study.groups[0].target + study.layout.center
         return cls(

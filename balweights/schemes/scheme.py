@@ -84,6 +84,8 @@ class ModelScheme(Scheme):
     def objection(cls, study: Study) -> str | None:
         if not study.target.has_rows:
             return "fits a model to the target's rows, and known figures have none"
+        if study.kind == "dose":
+            return "models which of two sets a row is in, and a dose has no such sets"
         if study.household is not None:
             return "gives each row a weight of its own, and `household` asks for one a household"
         if not study.in_memory:

@@ -14,7 +14,7 @@ from balweights.data.frames import snapshot
 from balweights.studies.replicate_weights import ReplicateWeights
 
 _MARGINS = ("margins", "household_margins")
-_FIGURES = (*_MARGINS, "means", "totals", "merge")
+_FIGURES = (*_MARGINS, "means", "totals", "sds", "quantiles", "merge")
 
 
 def as_asked(arguments: Mapping[str, Any], columns: pd.Index) -> dict[str, Any]:

@@ -20,6 +20,7 @@ WHO = {
     "nonresponse": "the respondents",
     "eligibility": "the rows of known eligibility",
     "population": "the sampled rows",
+    "dose": "the rows",
 }
 ZERO_TARGET = 1e-9  # A mean below this share of its term's size is 0 but for rounding.
 LEAST_UNIT, MOST_UNIT = 1e-5, 10  # in spreads
@@ -66,7 +67,7 @@ class Group:
     def who(self) -> str:
         if self.study.patterns:
             return f"the complete cases (toward those {self.name})"
-        if self.study.kind not in WHO:
+        if self.study.arms or self.study.kind not in WHO:
             return f"the rows of arm {self.name!r}"
         return WHO[self.study.kind] + (f" in {self.study.by}[{self.name}]" if self.study.by else "")
 
@@ -136,6 +137,8 @@ class Group:
         """Which columns are terms with a target."""
         seen = np.array([name not in self.role.unseen for name in self.layout.variables])
         seen[0] = False
+        if self.study.held:
+            seen &= ~np.isin(self.terms.plain_names, self.study.held)
         return seen & ~np.isnan(self._target_means)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""`by`: waves or regions that are each weighted by themselves, in one study."""
+"""Waves, regions or arms that are each weighted by themselves, in one study."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +19,7 @@ class Grouping:
     name: str | None
     labels: list[str]
     codes: np.ndarray
+    arms: dict[str, Any] | None = None  # if the groups are treatment arms, what a study keeps of those
 
     @classmethod
     def of(cls, sample: Any, by: Any, whole: str) -> "Grouping":
@@ -48,4 +49,9 @@ class Grouping:
     @property
     def fields(self) -> dict[str, Any]:
         """What a study keeps of it."""
-        return {} if self.name is None else {"by": self.name, "by_labels": tuple(self.labels)}
+        return self.arms or ({} if self.name is None else {"by": self.name, "by_labels": tuple(self.labels)})
+
+    @property
+    def by(self) -> str | None:
+        """The column, if its groups may have figures and totals of their own. Arms share one population."""
+        return None if self.arms else self.name

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,16 @@ from balweights.data.frames import lookup, rows_named
 from balweights.data.margins import Margin
 from balweights.data.matching import match
 from balweights.data.slips import population_size
-from balweights.data.terms import Factor, Numeric, Part, centered
+from balweights.data.terms import Factor, Numeric, Part, centered, distinct
 from balweights.errors import InputError
 from balweights.studies.group import Role
 from balweights.studies.grouping import Grouping
 from balweights.studies.households import Households
+from balweights.studies.moments import Moment
 from balweights.studies.targets import Figures
 
 HOUSEHOLDS = "households/"
+KEEP_ADVICE = 'Fill it in, or pass missing="keep".'
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Known:
     """The population's figures. Each list of margins has the same variables, and there is one or one for each group."""
 
     margins: list[list[Margin]]
-    means: Mapping[Hashable, float]
+    moments: list[Moment]
     totals: Mapping[Hashable, float]
     size: float | None
     missing: str
@@ -34,20 +37,30 @@ class Known:
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
-        return (*(name for margin in self.margins[0] for name in margin.columns), *self.means, *self.totals)
+        of_margins = (name for margin in self.margins[0] for name in margin.columns)
+        return (*of_margins, *(moment.column for moment in self.moments), *self.totals)
 
     def terms(self, rows: pd.DataFrame) -> list[Part]:
-        """A term for each cell of each margin, and then one for each known mean or total."""
+        """A term for each cell of each margin, and then one for each known moment or total."""
         terms: list[Part] = [match(margin, rows, self.missing) for margin in _unions(self.margins)]
-        for name in [*self.means, *self.totals]:
-            column = lookup(rows, name)
-            if self.missing == "keep" and name in self.means and (absent := column.isna().to_numpy()).any():
-                # Rows that lack the value stand at the target, so that the others alone must average it.
-                column = pd.Series(np.where(absent, self.means[name], values.numbers(column)), rows.index, name=name)
-                terms.append(Numeric(str(name), _lacking(str(name)), absent.astype(float)))
-            advice = "Fill it in" + ', or pass missing="keep"' * (name in self.means) + "."
-            terms.append(centered(str(name), str(name), values.finite(column, advice)))
-        return terms
+        for moment in self.moments:
+            column, absent = lookup(rows, moment.column), np.zeros(len(rows), dtype=bool)
+            if self.missing == "keep" and (absent := column.isna().to_numpy()).any():
+                terms.append(Numeric(str(moment.column), _lacking(moment), absent.astype(float)))
+            found = moment.function(values.finite(column[~absent] if absent.any() else column, KEEP_ADVICE))
+            if absent.any():  # Those rows stand at the target, so that the others alone must average it.
+                found, known = np.full(len(rows), moment.mean), found
+                found[~absent] = known
+            variable = str(moment.column) if moment.name.startswith(f"{moment.column}[") else moment.name
+            terms.append(centered(variable, moment.name, found))
+        terms += [centered(str(n), str(n), values.finite(lookup(rows, n), "Fill it in.")) for n in self.totals]
+        return distinct(terms)
+
+    def _figures(self, parts: tuple[int, ...], size: float | None, shares: Mapping[str, float], **more: Any) -> Figures:
+        means = {moment.name: moment.mean for moment in self.moments} | dict(shares)
+        totals = {str(name): value for name, value in self.totals.items()} | more.pop("totals", {})
+        sds = {moment.name: moment.sd for moment in self.moments if moment.sd}
+        return Figures(parts, size, means, totals, known_sds=sds, **more)
 
     def emptied(self, rows: pd.DataFrame) -> np.ndarray:
         """Which rows lie in a level whose target is 0, where all rows are one group."""
@@ -60,19 +73,20 @@ class Known:
     def role(self, names: list[str], weighted: int, emptied: int) -> Role:
         """The one group of a Dask frame, whose terms have these names."""
         shares = [share for margin in self.margins[0] for share in _shares([margin], margin)[0, :-1].tolist()]
-        means = self._numeric(self.means) | dict(zip(names, shares, strict=False))
         size = population_size(self.margins[0], weighted + emptied, self.size)
         _require_rows(weighted, "")
-        return Role("sample", 0, Figures((0, 1) if emptied else (0,), size, means, self._numeric(self.totals)))
+        return Role(
+            "sample", 0, self._figures((0, 1) if emptied else (0,), size, dict(zip(names, shares, strict=False)))
+        )
 
     def laid_out(
         self, rows: pd.DataFrame, groups: Grouping, households: Households | None
     ) -> tuple[list[Part], np.ndarray, tuple[Role, ...]]:
         """The terms, each row's part, and the roles. A group's rows in a level whose target is 0 are a second part."""
         terms = self.terms(rows)
-        means, totals = ([self._numeric(given) for _ in range(len(groups))] for given in (self.means, self.totals))
-        names = {name for term in terms if isinstance(term, Numeric) for name in term.names}
-        kept: dict[str, tuple[str, ...]] = {_lacking(name): () for name in means[0] if _lacking(name) in names}
+        means, totals = ([dict[str, float]() for _ in groups.labels] for _ in range(2))
+        names = {term.name for term in terms if isinstance(term, Numeric)}
+        kept: dict[str, tuple[str, ...]] = {_lacking(each): () for each in self.moments if _lacking(each) in names}
         emptied = np.zeros(len(rows), dtype=bool)
         for factor, own in zip(terms, zip(*self.margins, strict=True), strict=False):
             assert isinstance(factor, Factor)
@@ -88,22 +102,24 @@ class Known:
                 terms, emptied = [*terms, *more], emptied | closed
             emptied = households.any(emptied)
 
-        part = 2 * groups.codes + emptied
-        roles, counts = [], np.bincount(part, minlength=2 * len(groups)).reshape(-1, 2).tolist()
-        shared = groups.name is not None and not any(margin.group for margin in self.margins[0])
-        if shared:  # Counts that are for all the groups hold in each as shares.
-            size = population_size(self.margins[0], 0, self.size, as_shares=True)
-        for number, (weighted, lost) in enumerate(counts):
-            _require_rows(weighted, groups.where(number))
-            if self.size and not shared and groups.name and any(margin.counts for margin in self.margins[number]):
-                raise InputError("With `by`, `size` is each group's, but the margins count each group. Leave it out.")
-            if not shared:
-                size = population_size(self.margins[number], weighted + lost, self.size)
-            parts = (2 * number, 2 * number + 1) if lost else (2 * number,)
-            roles.append(
-                Role(groups.labels[number], parts[0], Figures(parts, size, means[number], totals[number], kept))
-            )
+        part = groups.codes + len(groups) * emptied
+        counts = np.bincount(part, minlength=2 * len(groups)).reshape(2, -1)
+        whole = tuple(np.flatnonzero(counts).tolist()) if groups.arms else None
+        roles = []
+        for number, size in enumerate(self._sizes(groups, counts.sum(axis=0))):
+            _require_rows(counts[0, number], groups.where(number))
+            parts = (number, len(groups) + number) if counts[1, number] else (number,)
+            target = self._figures(parts, size, means[number], totals=totals[number], kept=kept, whole=whole)
+            roles.append(Role(groups.labels[number], number, target))
         return terms, part, tuple(roles)
+
+    def _sizes(self, groups: Grouping, rows: np.ndarray) -> list[float | None]:
+        """Each group's total, if the figures give it. Counts that are for all the groups of `by` are only shares."""
+        if not any(margin.group for margin in self.margins[0]):
+            return [population_size(self.margins[0], rows.sum(), self.size, bool(groups.by))] * len(groups)
+        if self.size and any(margin.counts for own in self.margins for margin in own):
+            raise InputError("With `by`, `size` is each group's, but the margins count each group. Leave it out.")
+        return [population_size(own, count, self.size) for own, count in zip(self.margins, rows, strict=True)]
 
     def _of_households(
         self,
@@ -141,13 +157,9 @@ class Known:
                     means[number][name] = 0.0
         return terms, (shares == 0)[groups.codes, factor.codes]
 
-    @staticmethod
-    def _numeric(given: Mapping[Hashable, float]) -> dict[str, float]:
-        return {str(name): value for name, value in given.items()}
 
-
-def _lacking(name: str) -> str:
-    return f"{name}[{values.MISSING}]"
+def _lacking(moment: Moment) -> str:
+    return f"{moment.column}[{values.MISSING}]"
 
 
 def _unions(margins: list[list[Margin]]) -> list[Margin]:

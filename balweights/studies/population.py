@@ -14,6 +14,7 @@ from balweights.data.sections import Section
 from balweights.data.slips import population_size
 from balweights.data.terms import Layout
 from balweights.errors import InputError, listing, warn
+from balweights.studies import moments
 from balweights.studies.group import Role
 from balweights.studies.grouping import Grouping
 from balweights.studies.households import Households
@@ -22,8 +23,10 @@ from balweights.studies.reference import to_reference
 from balweights.studies.sample import Common, Partitioned, Sample
 from balweights.studies.source import is_dask
 from balweights.studies.study import Study, keeping_warnings, needs_memory
+from balweights.studies.treatment import as_groups
 
 MARGINS = ("margins", "household_margins")
+NUMBERS = ("means", "totals", "quantiles")
 FEW_HOUSEHOLDS_OFF = 0.05
 NO_FIGURES = "Say what the population is, with `margins`, `means`, `totals` or a `reference`."
 
@@ -43,6 +46,10 @@ def population(
     merge: Mapping[str, Mapping[Any, Any]] | None = None,
     household: Any = None,
     household_margins: Any = None,
+    sds: Mapping[str, float] | None = None,
+    quantiles: Mapping[str, Mapping[float, float]] | None = None,
+    treated: Any = None,
+    focal: Any = None,
     **common: Unpack[Common],
 ) -> Study:
     """Weight a sample to what is known about its population.
@@ -62,30 +69,38 @@ def population(
         merge: Levels to join, in the data and the margins alike: `{"education": {"low": [1, 2]}}`.
         household: A column. All persons of a household get one weight, and by default households are the clusters.
         household_margins: Like `margins`, but counts or shares of households.
+        sds: The population's standard deviation, with the divisor Σw, of columns that have a mean.
+        quantiles: The share at or below a value, by column: `{"age": {0.5: 49}}`.
+        treated: A column of arms. Every arm is weighted to the population, and the fit has `effect`.
+        focal: The treated arm, where the labels are not yes and no.
         **common: See `Common`.
     """
     arguments = {"formula": formula, "margins": margins, "means": means, "totals": totals, "size": size}
     arguments |= {"reference": reference, "reference_weights": reference_weights, "by": by, "merge": merge}
-    arguments |= {"household": household, "household_margins": household_margins, **common}
+    arguments |= {"household": household, "household_margins": household_margins, "sds": sds, "quantiles": quantiles}
+    arguments |= {"treated": treated, "focal": focal, **common}
     if size is not None and (size := figures.number(size, "`size`")) <= 0:
         raise InputError(f"`size` must be positive, not {size:g}.")
-    means, totals = _by_column(means, "means"), _by_column(totals, "totals")
-    given = margins is not None or household_margins is not None or bool(means or totals)
+    numbers, totals = moments.read(means, sds, quantiles), moments.by_column(totals, "totals")
+    given = margins is not None or household_margins is not None or bool(numbers or totals)
     _check_combination(arguments, given, is_dask(data))
-    if twice := [name for name in means if name in totals]:
+    if twice := [moment.name for moment in numbers if moment.name in map(str, totals)]:
         raise InputError(f"{listing(twice)} has both a mean and a total. Give one, and `size` if it is known.")
     if is_dask(data):
-        return _partitioned(Partitioned.of(data, common), means, totals, size, arguments)
+        return _partitioned(Partitioned.of(data, common), numbers, totals, size, arguments)
 
     sample = Sample.of(data, common, keeps_missing=reference is None)
-    groups, households = Grouping.of(sample, by, "sample"), None
+    groups = (
+        Grouping.of(sample, by, "sample") if treated is None else as_groups(sample.column(treated, "treated"), focal)
+    )
+    households = None
     if household is not None:
         sample, households = _in_households(sample, household, groups)
-    more = groups.fields | {"household": None if households is None else households.labels}
+    more: dict[str, Any] = groups.fields | {"household": None if households is None else households.labels}
     if reference is not None:
         return to_reference(sample, reference, reference_weights, size, groups, arguments, **more)
     persons, homes = _margins(sample.rows, groups, arguments)
-    known = Known(persons, means, totals, size, sample.missing, homes)
+    known = Known(persons, numbers, totals, size, sample.missing, homes)
     terms, part, roles = known.laid_out(sample.rows, groups, households)
     if households is not None:
         _review_counts(homes, roles, sample.base * households.share, groups, households)
@@ -124,16 +139,20 @@ def _check_combination(arguments: dict[str, Any], figures_given: bool, on_dask: 
         )
     if "household_margins" in asked and "household" not in asked:
         raise InputError("`household_margins` needs `household`, the column that says which rows live together.")
+    if "focal" in asked and "treated" not in asked:
+        raise InputError("`focal` names one of the arms in `treated`. Give that too.")
+    if "treated" in asked and (asked & {"by", "household"} or arguments.get("missing") == "keep"):
+        raise InputError('With `treated`, the arms have one target and their own rows: no `by`, `household` or "keep".')
     if "reference" not in asked and not figures_given:
         raise InputError(NO_FIGURES)
-    if on_dask and (names := [name for name in ("reference", "by", "household") if name in asked]):
+    if on_dask and (names := [name for name in ("reference", "by", "household", "treated") if name in asked]):
         raise needs_memory(f"A `{names[0]}`" if names[0] == "reference" else f"`{names[0]}`")
 
 
 def _margins(rows: pd.DataFrame, groups: Grouping, arguments: dict[str, Any]) -> list[list[list[Margin]]]:
     """Those of persons and those of households, with their levels merged."""
-    found = [figures.read_by_group(arguments[name], rows, groups.name, groups.labels) for name in MARGINS]
-    if not (found[0][0] or found[1][0] or any(len(_by_column(arguments[name], name)) for name in ("means", "totals"))):
+    found = [figures.read_by_group(arguments[name], rows, groups.by, groups.labels) for name in MARGINS]
+    if not (found[0][0] or found[1][0] or any(len(arguments[name]) for name in NUMBERS if arguments[name] is not None)):
         raise InputError(NO_FIGURES)
     merges = merging.read(arguments["merge"], [margin for kind in found for own in kind for margin in own], rows)
     return [[[merging.applied(margin, merges, rows) for margin in own] for own in kind] for kind in found]
@@ -158,22 +177,14 @@ def _in_households(sample: Sample, household: Any, groups: Grouping) -> tuple[Sa
 
 def _partitioned(
     sample: Partitioned,
-    means: dict[Any, float],
+    numbers: list[moments.Moment],
     totals: dict[Any, float],
     size: float | None,
     arguments: dict[str, Any],
 ) -> Study:
     persons, _ = _margins(sample.frame, Grouping(None, ["sample"], np.empty(0)), arguments)
-    known = Known(persons, means, totals, size, sample.missing)
+    known = Known(persons, numbers, totals, size, sample.missing)
     source = replace(sample.source, split=known.emptied, split_columns=known.columns)
     source, section = source.scanned(Section(Layout.of(()), (), known.terms, known.columns), ordered=True)
     role = known.role(section.layout.names[1:], *(source.counts.get(part, 0) for part in (0, 1)))
     return sample.study("population", (source, section), (role,), arguments)
-
-
-def _by_column(given: Any, argument: str) -> dict[Any, float]:
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping | pd.Series):
-        raise InputError(f'`{argument}` must map columns to numbers, as in {{"age": 47.5}}.')
-    return {name: figures.number(value, f"`{argument}` of {name!r}") for name, value in given.items()}

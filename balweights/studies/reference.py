@@ -31,9 +31,9 @@ def to_reference(
     step: Earlier | None = getattr(given, "_step", None)
     rows, base = _of_frame(given, weights) if step is None else _of_fit(step, weights)
     rows, base = rows.iloc[np.flatnonzero(base)], base[base > 0]
-    theirs, targets = _parts(rows, groups)
+    (theirs, targets), every = _parts(rows, groups), tuple(range(len(groups)))
     roles = tuple(
-        Role(label, number, Reference((targets[number],), size, (number,)))
+        Role(label, number, Reference((targets[number],), size, every if groups.arms else (number,)))
         for number, label in enumerate(groups.labels)
     )
     part, base = np.append(groups.codes, theirs), np.append(sample.base, base)
@@ -42,10 +42,10 @@ def to_reference(
 
 def _parts(rows: pd.DataFrame, groups: Grouping) -> tuple[np.ndarray, list[int]]:
     """The part of each of the reference's rows, and each group's target. With the `by` column, each has its own."""
-    if groups.name is None or groups.name not in rows.columns:
+    if groups.by is None or groups.by not in rows.columns:
         return np.full(len(rows), len(groups)), [len(groups)] * len(groups)
-    codes, keys = values.levels(rows[groups.name])
-    spelt = Spellings(keys, rows, groups.name)
+    codes, keys = values.levels(rows[groups.by])
+    spelt = Spellings(keys, rows, groups.by)
     found = [spelt.find(label) for label in groups.labels]
     if lacking := [label for label, at in zip(groups.labels, found, strict=True) if at is None]:
         raise InputError(

@@ -124,11 +124,12 @@ class Sample:
         roles: tuple[Role, ...],
         arguments: dict[str, Any],
         terms: list[Part] | None = None,
+        expanded: bool = False,
         **more: Any,
     ) -> Study:
-        """The study of these rows. `terms` come after those of the formula among the arguments."""
+        """The study of these rows. `terms` follow the formula's, unless that has been `expanded` into them."""
         base = more.pop("base", self.base)
-        if arguments["formula"] is not None or terms is None:
+        if terms is None or (arguments["formula"] is not None and not expanded):
             target = target_weights(base, part, roles, more.get("kept", ()))
             formula = parse(arguments["formula"], self.frame.columns)
             section = formula_terms(formula, self.rows, more.get("reference"), base, target)

@@ -85,6 +85,7 @@ class Study(Displayed, Stored):
     household: pd.Series | None = None  # that of each live row, if households have one weight each
     screening: "Study | None" = None  # the step for unknown eligibility, while it is still to be solved
     dispositions: np.ndarray | None = None  # the rows and base weights in each, if not all rows are eligible
+    held: tuple[str, ...] = ()  # terms that every design balances exactly, and no table shows
     source: Source | None = None
     copies: np.ndarray | None = None  # in a replicate, how many times each unit counts
     origin: "Study | None" = None  # in a replicate, the study of the full sample
@@ -301,6 +302,8 @@ class Study(Displayed, Stored):
         """
         if formula is None:
             return self.section
+        if self.held:
+            raise InputError("A study of a dose has its own terms alone. Put this formula's in the study's.")
         return self._expanded(parse(formula, self.frame.columns), report)
 
     def levels(self, name: Hashable) -> Section:

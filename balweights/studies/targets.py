@@ -94,6 +94,25 @@ class Reference(Target):
 
 
 @dataclass(frozen=True)
+class Uncorrelated(Target):
+    """The rows themselves, but for the `products` of standardised terms with a standardised dose, which average 0."""
+
+    products: tuple[str, ...] = ()
+
+    def _products(self, group: Measured) -> np.ndarray:
+        return np.isin(group.terms.plain_names, self.products)
+
+    def means(self, group: Measured) -> np.ndarray:
+        return np.where(self._products(group), 0, super().means(group))
+
+    def sd(self, group: Measured) -> np.ndarray:
+        return np.where(self._products(group), 1, super().sd(group))
+
+    def pullback(self, group: Measured, by_means: np.ndarray, by_total: float) -> Derivatives:
+        return super().pullback(group, by_means * ~self._products(group), by_total)
+
+
+@dataclass(frozen=True)
 class Figures(Target):
     """Known means and totals, by term. A level's share is its indicator's mean. `parts` are the whole sample.
 
@@ -103,7 +122,13 @@ class Figures(Target):
     known_means: Mapping[str, float] = field(default_factory=dict)
     known_totals: Mapping[str, float] = field(default_factory=dict)
     kept: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    known_sds: Mapping[str, float] = field(default_factory=dict)
+    whole: tuple[int, ...] | None = None  # the parts of all arms, where each arm stands for them all
     has_rows = False
+
+    @property
+    def total_parts(self) -> tuple[int, ...]:
+        return () if self.size else self.whole or self.parts
 
     @property
     def estimated(self) -> bool:
@@ -127,9 +152,10 @@ class Figures(Target):
         return ((np.flatnonzero(names == name), np.flatnonzero(np.isin(names, own))) for name, own in self.kept.items())
 
     def sd(self, group: Measured) -> np.ndarray:
-        """A share gives its indicator's standard deviation. A mean does not."""
+        """A share gives its indicator's standard deviation. A mean does not, unless one is known too."""
         share = np.where(group.terms.layout.indicator, np.nan_to_num(self.means(group)), 0)
-        return np.sqrt(np.abs(share * (1 - share)))
+        known = [self.known_sds.get(name, 0.0) for name in group.terms.plain_names] if self.known_sds else 0.0
+        return np.sqrt(np.abs(share * (1 - share))) + known
 
     def sample(self, group: Measured) -> Sums:
         return group.sums(self.parts)

@@ -8,6 +8,7 @@ import pandas as pd
 from balweights.data import values
 from balweights.errors import InputError, choose, listing
 from balweights.studies.group import Role
+from balweights.studies.grouping import Grouping
 from balweights.studies.sample import Common, Partitioned, Sample
 from balweights.studies.source import is_dask
 from balweights.studies.study import Study, keeping_warnings
@@ -85,3 +86,9 @@ def _arms(
         roles = [Role(arms[a], a, Target(kept)) for a in everyone if a not in kept]
     arm_of = {label: distinct.index(key) for label, key in zip(labels, keys, strict=True)}
     return arm_of, tuple(roles), {"arms": arms, "focal": treated, "kept": kept, "estimand": estimand}
+
+
+def as_groups(column: pd.Series, focal: Any) -> Grouping:
+    """The arms, for a study that weights them all to one population."""
+    arm_of, _, more = _arms(column.name, values.levels(column)[1], "ATE", focal)
+    return Grouping(str(column.name), list(more["arms"]), _parts(column, arm_of), more | {"estimand": "PATE"})

@@ -28,7 +28,11 @@ def of_study(study: Study) -> Sheet:
     while link is not None:  # The design is inherited along a chain.
         design |= link.arguments
         link = None if link.previous is None else link.previous.study
-    facts = [("Terms", joined(study.layout.names[1:], MOST_TERMS)), ("Unit of δ", UNITS[study.scale].long)]
+    terms = [name for name in study.layout.names[1:] if name not in study.held]
+    facts = [
+        ("Terms", joined(terms, MOST_TERMS)),
+        ("Unit of δ", "correlation" if study.held else UNITS[study.scale].long),
+    ]
     for name in ("strata", "clusters", "fpc", "replicate_weights"):
         if name in design:
             given = design[name] if isinstance(design[name], str) else "given"
@@ -73,6 +77,8 @@ def _shortened(label: str) -> str:
 
 def _balance(fit: "Fit") -> Table:
     table, note = fit.balance, f"Imbalance is in {UNITS[fit.study.scale].long}."
+    if fit.study.held:
+        note = "Each mean is of the standardised term times the standardised dose, so it is their correlation."
     if own := {part.scale for part in getattr(fit.scheme, "balances", ())} - {None, fit.study.scale}:
         note = (
             f"{note[:-1]} or, where a part has its own `scale`, in {joined(UNITS[kind].long for kind in sorted(own))}."

@@ -1,0 +1,70 @@
+"""A continuous treatment, made uncorrelated with the terms."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+
+from balweights.data import values
+from balweights.data.expansion import columns_of, report_missing
+from balweights.data.formula import parse
+from balweights.data.terms import Factor, Numeric, Part, check_cells
+from balweights.errors import InputError
+from balweights.studies.group import Role
+from balweights.studies.sample import Common, Sample
+from balweights.studies.source import is_dask
+from balweights.studies.study import Study, formula_terms, keeping_warnings, needs_memory
+from balweights.studies.targets import Uncorrelated
+
+
+@keeping_warnings
+def dose(data: Any, formula: Any, *, dose: Any, **common: Unpack[Common]) -> Study:
+    """Weight all rows so that a continuous treatment is uncorrelated with the terms.
+
+    The dose and the terms are standardised by the base weights, and keep their means. δ limits each term's weighted
+    mean product with the dose, which is what the balance table shows. `regress` then gives the dose response.
+
+    Args:
+        data: A pandas or polars frame, an Arrow table, or a 2-D array.
+        formula: The terms: a list of column names, or a formula, which is code.
+        dose: The column that holds each row's treatment, as a number.
+        **common: See `Common`. δ is a correlation, so there is no `scale`.
+    """
+    if is_dask(data):
+        raise needs_memory("A `dose`")
+    if "scale" in common:
+        raise InputError("For a dose, δ is a correlation. Leave out `scale`.")
+    sample, arguments = Sample.of(data, common), {"formula": formula, "dose": dose, **common}
+    column, parsed = sample.column(dose, "dose"), parse(formula, sample.frame.columns)
+    if column.name in columns_of(parsed, sample.frame.columns):
+        raise InputError(f"{column.name!r} is the dose, so it cannot be in the formula.")
+    amount = _standardised(values.finite(column, "Every row needs a dose."), sample.base)
+    if not amount.any():
+        raise InputError(f"Column {column.name!r} (dose) is the same in every row, so there is nothing to compare.")
+    section = formula_terms(parsed, sample.rows, None, sample.base, sample.base)
+    report_missing(section.missing, sample.missing)
+    check_cells(2 * len(section.layout), len(amount))
+
+    products, held = list[Part](), [Numeric(str(column.name), f"mean({column.name})", amount)]
+    for variable, name, own in _columns(section.parts):
+        term = _standardised(own, sample.base)
+        products.append(Numeric(variable, name, term * amount))
+        held.append(Numeric(f"mean({variable})", f"mean({name})", term))
+    roles = (Role("sample", 0, Uncorrelated((0,), products=tuple(section.layout.names[1:]))),)
+    part, names = np.zeros(len(amount)), tuple(term.name for term in held)
+    return sample.study("dose", part, roles, arguments, [*products, *held], expanded=True, held=names)
+
+
+def _columns(parts: Sequence[Part]) -> Iterator[tuple[str, str, np.ndarray]]:
+    for part in parts:
+        if isinstance(part, Factor):
+            yield from ((part.variable, name, 1.0 * (part.codes == code)) for code, name in enumerate(part.names))
+        else:
+            yield part.variable, part.name, part.values
+
+
+def _standardised(x: np.ndarray, base: np.ndarray) -> np.ndarray:
+    if x.min() == x.max():
+        return np.zeros(len(x))
+    centred = x - np.average(x, weights=base)
+    return centred / np.sqrt(np.average(centred**2, weights=base) * len(x) / (len(x) - 1))

@@ -1,0 +1,136 @@
+"""Arms weighted to an outside population, and doses, against plain cvxpy and finite differences."""
+
+import pickle
+
+import cvxpy as cp
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import balweights as bw
+from tests.inference.test_sandwich import FRAME, OTHER, check
+from tests.model import plain
+from tests.support import assert_weights
+
+pytestmark = pytest.mark.filterwarnings("error::balweights.WeightingWarning")
+FIGURES = {"means": {"x": 0.2}, "sds": {"x": 0.9}, "quantiles": {"z": {0.25: 0.4, 0.5: 0.9}}}
+SHARES = {"margins": {"f": {"a": 0.6, "b": 0.4, "c": 0}}}
+
+
+@pytest.mark.parametrize("data", [FRAME, dd.from_pandas(FRAME, npartitions=2)], ids=["pandas", "dask"])
+def test_standard_deviations_and_quantiles_are_met(data):
+    fit = bw.weigh(bw.population(data, **FIGURES, base_weights="d"), bw.Entropy())
+    w = np.asarray(fit.weights)
+    assert np.cov(FRAME["x"], aweights=w, ddof=0) == approx(0.81) and np.average(FRAME["x"], weights=w) == approx(0.2)
+    assert [np.average(FRAME["z"] <= cut, weights=w) for cut in (0.4, 0.9)] == approx([0.25, 0.5])
+    assert fit.balance.loc[["x", "z[..0.9]"], "scale"].tolist() == approx([0.9, 0.5])
+
+
+def test_rows_that_lack_the_value_are_left_out_of_its_figures():
+    rows = FRAME.assign(x=FRAME["x"].mask(FRAME.index % 9 == 0))
+    w = bw.weigh(bw.population(rows, **FIGURES, missing="keep"), bw.Entropy()).weights[rows["x"].notna()]
+    assert np.cov(rows["x"].dropna(), aweights=w, ddof=0) == approx(0.81) and w.sum() == approx(len(w))
+
+
+@pytest.mark.parametrize("target", [FIGURES | SHARES, {"formula": "x + g", "reference": OTHER}])
+def test_every_arm_is_weighted_to_the_population(target, tmp_path):
+    fit = bw.weigh(bw.population(FRAME, **target, treated="t", base_weights="d"), bw.SBW(0.02))
+    total = FRAME["d"].sum()
+    arms = [
+        bw.weigh(bw.population(rows, **target, size=total, base_weights="d"), bw.SBW(0.02))
+        for _, rows in FRAME.groupby("t")
+    ]
+    assert_weights(fit, pd.concat([arm.weights for arm in arms]).sort_index(), 1e-8)
+    effect, (control, treated) = fit.effect("y"), (arm.mean("y") for arm in arms)
+    assert (effect.value, effect.bias_bound) == approx(
+        (treated.value - control.value, treated.bias_bound + control.bias_bound)
+    )
+    if "reference" not in target:
+        assert effect.se == approx(np.hypot(treated.se, control.se), rel=0.005)
+    assert pickle.loads(pickle.dumps(fit)).effect("y").se == approx(effect.se)
+    assert "are each weighted to one" in " ".join(str(fit).split())
+    assert "t = 1" in fit.report(tmp_path / "page.html", outcome="y").read_text()
+
+
+def test_a_transported_effect_has_the_error_of_its_derivatives():
+    def fitted(d):
+        study = bw.population(FRAME, **FIGURES, treated="arm", focal="low", base_weights=d, clusters="cluster")
+        return bw.weigh(study, bw.GREG(bounds=(0, 99)))
+
+    check(lambda d: fitted(d).effect("y"))
+
+
+def test_the_references_error_is_shared_by_the_arms():
+    fit = bw.weigh(bw.population(FRAME, "x + z", reference=OTHER, treated="t"), bw.Logistic())
+    assert fit.effect("y").se == approx(fit.effect("y", variance="jackknife").se, rel=0.1)
+    assert len(fit.coefficients) == 6
+
+
+def standardised(x):
+    centred = x - np.average(x, axis=0, weights=FRAME["d"])
+    return centred / np.sqrt(np.average(centred**2, axis=0, weights=FRAME["d"]) * 400 / 399)
+
+
+def dosed(d="d", scheme=None):
+    return bw.weigh(bw.dose(FRAME, "x + f", dose="y", base_weights=d, clusters="cluster"), scheme or bw.Entropy())
+
+
+@pytest.mark.parametrize("delta", [0, 0.05])
+def test_a_dose_is_plain_cvxpys_problem(delta):
+    terms = standardised(np.column_stack([FRAME["x"], pd.get_dummies(FRAME["f"], dtype=float)]))
+    amount, arm = standardised(FRAME["y"].to_numpy()), plain.Arm(FRAME, FRAME, "d")
+    limits = [arm.p @ terms[:, :-1] == 0, arm.p @ amount == 0, cp.abs(arm.p @ (terms * amount[:, None])) <= delta]
+    problem, fit = plain.solve(arm.chi_square, [arm], *limits), dosed(scheme=bw.SBW(delta))
+    assert fit.objective == approx(problem.value, rel=1e-6)
+    assert_weights(fit, arm.weights, 1e-4)
+    assert list(fit.balance.index) == list(fit.duals.index) == ["x", "f[a]", "f[b]", "f[c]"]
+    assert fit.balance["after"].to_numpy() == approx(arm.p.value @ (terms * amount[:, None]), abs=1e-6)
+    assert fit.balance.at["x", "before"] == approx(np.average(terms[:, 0] * amount, weights=FRAME["d"]))
+
+
+def test_a_dose_has_its_errors_its_curve_and_its_page(tmp_path):
+    check(lambda d: dosed(d).regress("z", "y"))
+    curve = bw.tradeoff(dosed().study, bw.SBW())
+    assert curve.table["cv"].iloc[-1] == approx(FRAME["d"].std(ddof=0) / FRAME["d"].mean())
+    assert curve.table["delta"].iloc[-1] == approx(dosed().balance["before"].abs().max())
+    assert "x (correlation)" in dosed().report(tmp_path / "page.html").read_text()
+    assert pickle.loads(pickle.dumps(dosed())).regress("z", "y").se.tolist() == approx(
+        dosed().regress("z", "y").se.tolist()
+    )
+
+
+@pytest.mark.parametrize("make", [dosed, lambda: bw.weigh(bw.population(FRAME, **FIGURES, treated="t"), bw.SBW())])
+def test_a_recipe_repeats_them(make, tmp_path):
+    make().recipe.save(tmp_path / "recipe.toml")
+    assert_weights(bw.Recipe.load(tmp_path / "recipe.toml").run(FRAME), make(), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: bw.population(FRAME, sds={"x": 1}), "needs that column's mean"),
+        (lambda: bw.population(FRAME, quantiles={"x": {0.25: 1, 0.5: 0}}), "rise with them"),
+        (lambda: bw.population(FRAME, quantiles={"x": {50: 0}}), "between 0 and 1"),
+        (lambda: bw.population(FRAME, quantiles={"x": 0.5}), "levels and their values"),
+        (lambda: bw.population(FRAME, **FIGURES, treated="t", by="g"), "no `by`"),
+        (lambda: bw.population(FRAME, **FIGURES, focal=1), "`treated`"),
+        (lambda: bw.dose(FRAME, "x + y", dose="y"), "is the dose"),
+        (lambda: bw.dose(FRAME, "x", dose="seen"), "needs a dose"),
+        (lambda: bw.dose(FRAME, "x", dose="y", scale="raw"), "correlation"),
+        (lambda: dosed(scheme=bw.Logistic()), "would work: SBW"),
+        (lambda: dosed(scheme=bw.Design(bw.objectives.ChiSquare(), bw.Balance("z"))), "its own terms"),
+        (lambda: bw.tradeoff(dosed().study, bw.SBW(), outcome="z"), "regress"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(bw.InputError, match=message):
+        call()
+
+
+def test_a_doubly_robust_effect_toward_a_reference():
+    rows = FRAME.assign(y=FRAME["x"] * FRAME["t"] + FRAME["z"])
+    fit = bw.weigh(bw.population(rows, "x", reference=OTHER, treated="t"), bw.SBW(0.2))
+    effect = fit.effect("y", outcome_model="x + z")
+    assert (effect.value, effect.se) == approx((OTHER["x"].mean(), OTHER["x"].sem()))
