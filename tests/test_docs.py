@@ -18,6 +18,7 @@ README = ROOT / "README.md"
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
 # A block, and the text block that follows it with nothing in between, which is its output.
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", re.DOTALL | re.MULTILINE)
+ROUNDING = re.compile(r"\d\.\de(-1\d|\+00)")  # a certificate's figures, which differ from one processor to the next
 SET_UP = re.compile(r"python3 -m venv \.venv && \.venv/bin/pip install [^&]+ && \.venv/bin/")
 
 
@@ -51,7 +52,8 @@ def test_the_blocks_run(page, tmp_path, monkeypatch, capsys, request):
         exec(compile("\n" * line + code, page, "exec"), vars(module))
         printed = capsys.readouterr().out
         if output is not None:
-            assert printed.split() == output.split(), f"{page.name}, line {line}, prints\n{printed}"
+            found, shown = (ROUNDING.sub("", text).split() for text in (printed, output))
+            assert found == shown, f"{page.name}, line {line}, prints\n{printed}"
 
 
 @pytest.mark.parametrize("page", [README, *MANUAL], ids=lambda page: page.name)

@@ -146,7 +146,8 @@ class Whole:
             self.links.append((np.flatnonzero(used), gaps_at(program, ratio, np.flatnonzero(used)) == gap[used]))
             self.boxes.append(box(program, ratio))
             self.pools.append(None if program.pool is None else program.pool.constraint(ratio))
-            self.constraints += [self.links[-1][1], *self.boxes[-1].values()] + [gap[~used] == 0] * int(not used.all())
+            self.constraints += [self.links[-1][1], *self.boxes[-1].values()]
+            self.constraints += [] if used.all() else [gap[~used] == 0]
         self.constraints += [pool for pool in self.pools if pool is not None]
         self.objective = sum(costs + self.posing.costs, cp.Constant(0))
 

@@ -1,6 +1,7 @@
 """`fit.explain()`: the problem in symbols, and how it was solved."""
 
 import math
+import re
 import textwrap
 from collections.abc import Iterator
 from typing import Any
@@ -135,6 +136,7 @@ def _tidied(text: str) -> str:
         ("QuadForm", "quad_form"),
     ):
         text = text.replace(f"{printed}(", f"{called}(")
+    text = re.sub(r"(?<![\w\]])([\d.]+) @", r"\1 *", text)  # Some versions print every product with an @.
     return text.replace(" + -", " − ").replace("<=", "≤").replace("==", "=")
 
 

@@ -33,6 +33,8 @@ ATOMS = {
     "spectral": lambda v: cp.sigma_max(cp.vstack([v[:2], v[-2:]])),
     "linear": lambda v: v[0] - v[1] / 2,
 }
+if cp.__version__.startswith("1.6."):  # It cannot evaluate the one on two entries, or solve the other.
+    del ATOMS["top two"], ATOMS["over linear"]
 COLUMNS = ["x", "z", "b", "y", "dollars"]
 
 
