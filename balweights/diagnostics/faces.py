@@ -110,7 +110,8 @@ def _separable(answer: Answer) -> Face:
             rows.append(_term(answer, contrast, j, bool(answer.tight[j]), [coordinate.get(j, NO_COORDINATE)], [gain]))
     # A term at one edge of a positive δ may only be pushed back from it.
     signs = -np.sign(answer.gaps) * (program.radius > TIGHT[0] * program.unit)
-    pull = sparse.diags_array(program.unit / scale, format="csc")[:, columns]
+    shape = program.width, len(columns)
+    pull = sparse.csc_array(((program.unit / scale)[columns], columns, np.arange(len(columns) + 1)), shape=shape)
     return Face((theta * scale)[columns], pull, np.zeros((0, len(columns))), signs[columns], rows)
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from balweights.data.matrix import dense
+from balweights.data.matrix import DENSE_TERMS, dense
 from balweights.data.rows import Block
 from balweights.diagnostics.faces import NO_COORDINATE, Priced, face_of
 from balweights.diagnostics.least import Family
@@ -130,10 +130,12 @@ class Multipliers:
         return _tidy(np.linalg.qr(self._null_space(rows))[0])
 
     def _null_space(self, rows: Sequence[Any]) -> np.ndarray:
-        ties = sparse.csr_array(self.face.ties)
+        # Sparse products cost far more than a few terms' dense ones.
+        as_matrix: Any = dense if len(self.problem.unit) <= DENSE_TERMS else sparse.csr_array
+        ties, pulls = as_matrix(self.face.ties), as_matrix(self.face.pull)
         gram = ties.T @ ties
         for number, (program, at) in enumerate(zip(self.problem.programs, self.problem.slices, strict=True)):
-            pull = sparse.diags_array(1 / program.unit) @ sparse.csr_array(self.face.pull)[at]
+            pull = pulls[at] / program.unit[:, None]
             free, mass = rows[number].sum(partial(_free_gram, program, self.answer.theta(number)))
             gram = gram + pull.T @ (free / mass) @ pull
         return null_space(dense(gram))
