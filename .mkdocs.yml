@@ -49,7 +49,7 @@ plugins:
 nav:
   - Overview: index.md
   - Tutorials:
-      - Nonresponse: nonresponse.md
+      - A whole survey: nonresponse.md
       - The tradeoff: tradeoff.md
       - Scripted designs: designs.md
       - Gallery: gallery.md

@@ -26,7 +26,7 @@ def checked(study: Any, scheme: Any) -> Scheme:
     """The scheme with its Parameters read, once it is known to go with the study."""
     if not isinstance(study, Study):
         raise InputError(
-            "The first argument must be a study from bw.nonresponse, bw.population or bw.treatment, "
+            "The first argument must be a study from bw.nonresponse, bw.population, bw.treatment or bw.dose, "
             f"not {type(study).__name__}."
         )
     if not isinstance(scheme, Scheme):

@@ -60,15 +60,17 @@ def solve(problem: Problem, start: Point | None, options: dict[str, Any], enough
     return _refined(_by_newton(problem, Point(answer.point.theta), {}, enough))
 
 
+@np.errstate(all="ignore")  # Whatever overflows fails the certificate.
 def _refined(answer: Answer) -> Answer:
     """After a last Newton step on the weights themselves. A row with a huge term loses digits in Aθ, but not there."""
     problem, point, rows = answer.problem, answer.point, answer.rows[0]
     (program,) = problem.programs
     if answer.certificate.ok or not point.residual < WORTH_CHECKING or program.pool or not isinstance(rows, Block):
         return answer
-    with np.errstate(all="ignore"):
-        moving = rows["base"] / program.group.base_sum * called(program.at(rows, rows.matrix.dot(point.theta))[2])
+    moving = rows["base"] / program.group.base_sum * called(program.at(rows, rows.matrix.dot(point.theta))[2])
     hessian = program.dual.evaluate(point.theta, hessian=True)[2]
+    if not np.isfinite(hessian.diagonal()).all():
+        return answer
     wanted = -np.sign(point.theta) * np.where(point.theta != 0, program.radius, 0) - program.softness * point.theta
     tight = np.flatnonzero((point.theta != 0) | (program.radius == 0))
     step = np.zeros(program.width)
