@@ -7,17 +7,22 @@ from typing import Any
 import numpy as np
 
 from balweights import limits
-from balweights.errors import InputError
+from balweights.errors import InputError, warn
 
+CANCELLED = 1e-13  # a variance this small a share of its parts has few digits left
 STORED_NUMBERS = 500  # The pickle of an estimate with more has their variances alone.
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """`among` gives the matrix of the numbers at some positions."""
+    """`among` gives the matrix of the numbers at some positions.
+
+    `along` gives the variance of a linear combination without that matrix, whose entries may cancel to rounding.
+    """
 
     variances: np.ndarray
     among: Callable[[np.ndarray], np.ndarray]
+    along: Callable[[np.ndarray, np.ndarray], float] | None = None
 
     @classmethod
     def of_deviations(
@@ -31,24 +36,49 @@ class Covariance:
             stacked = np.array([first, *map(deviations, positions[1:])])
             return stacked * metric @ stacked.T
 
+        def along(positions: np.ndarray, coefficients: np.ndarray) -> float:
+            each = np.asarray(sum(by * deviations(at) for at, by in zip(positions, coefficients, strict=True)))
+            return float(each * metric @ each)
+
         if variances is None:
             variances = np.array([each * metric @ each for each in map(deviations, range(count))])
-        return cls(variances, among)
+        return cls(variances, among, along)
 
     @classmethod
     def of_matrix(cls, matrix: np.ndarray) -> "Covariance":
         return cls(matrix.diagonal(), lambda positions: matrix[np.ix_(positions, positions)])
 
     def plus(self, other: "Covariance") -> "Covariance":
-        return Covariance(self.variances + other.variances, lambda at: self.among(at) + other.among(at))
+        return Covariance(
+            self.variances + other.variances,
+            lambda at: self.among(at) + other.among(at),
+            lambda at, by: self._variance(at, by) + other._variance(at, by),
+        )
 
     def scaled(self, factors: np.ndarray) -> "Covariance":
         """That of the numbers times these factors."""
-        return Covariance(self.variances * factors**2, lambda at: self.among(at) * np.outer(factors[at], factors[at]))
+        return Covariance(
+            self.variances * factors**2,
+            lambda at: self.among(at) * np.outer(factors[at], factors[at]),
+            lambda at, by: self._variance(at, by * factors[at]),
+        )
 
     def combined(self, positions: np.ndarray, coefficients: np.ndarray) -> "Covariance":
         """That of one linear combination."""
-        return Covariance.of_matrix(np.maximum(np.full((1, 1), coefficients @ self.among(positions) @ coefficients), 0))
+        return Covariance.of_matrix(np.maximum(np.full((1, 1), self._variance(positions, coefficients)), 0))
+
+    def _variance(self, positions: np.ndarray, coefficients: np.ndarray) -> float:
+        if self.along is not None:
+            return self.along(positions, coefficients)
+        matrix = self.among(positions)
+        variance = float(coefficients @ matrix @ coefficients)
+        rounding = CANCELLED * np.abs(coefficients) @ np.abs(matrix) @ np.abs(coefficients)
+        if variance < rounding:
+            warn(
+                f"The contrast's covariances cancel, so its standard error is known only to be under about "
+                f"{np.sqrt(rounding):.2g}. If its terms lie far from 0, as powers of years do, centre them."
+            )
+        return variance
 
     def record(self) -> tuple[np.ndarray, np.ndarray | None]:
         try:

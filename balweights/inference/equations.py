@@ -1,13 +1,15 @@
 """The root of the user's own estimating equation, plain or doubly robust."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from copy import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_triangular
 
-from balweights.errors import InputError, SolverError
+from balweights.errors import InputError, SolverError, warn
 from balweights.inference.estimate import Estimate
 from balweights.inference.glm import LEAST_SQUARES
 from balweights.inference.outcomes import Outcome, weighted_parts
@@ -19,6 +21,10 @@ from balweights.model.linalg import pseudo_inverse
 from balweights.schemes.step import Step
 
 ROOT = 1e-7  # what may be left of the equation's sum, as a share of the sum of its sizes
+ILL_CONDITIONED = 1e5  # beyond this, differences along the unknowns' own axes leave few digits in the inverse
+STEP = 1e-2  # of the differences along better axes, in standard errors
+SETTLED = 1e-3  # how near the Jacobian along those axes must be to the identity, and the root in standard errors
+PASSES = 6
 
 
 def solve(request: Request, equation: Callable[..., Any], start: Any, working: Any) -> Estimate:
@@ -35,6 +41,8 @@ def solve(request: Request, equation: Callable[..., Any], start: Any, working: A
     if parts is not None:
         statistic.x = Regressors.of(parts, domains.inside & (step.weights != 0), domains.inside)
     statistic.start = statistic.value(step.weights * domains.inside, step.study.base * domains.inside)
+    with suppress(InputError):  # A doubtful root is pointed out even if nobody asks for its errors.
+        statistic.derivative(step.weights * domains.inside, step.study.base * domains.inside)
     return request.estimate("root of the equation", ByDomain([statistic], domains), index, domains)
 
 
@@ -92,7 +100,11 @@ class UserEquation(Statistic):
         size[size == 0] = 1
         jacobian = _jacobian(lambda theta: self.scores(theta, weights) @ (weights * gain) / size, theta)
         try:
-            inverse = -np.linalg.inv(jacobian) / size
+            inverse = np.linalg.inv(jacobian)
+            condition = np.abs(np.linalg.eigvals(np.abs(inverse) @ np.abs(jacobian))).max()  # whatever the units
+            inverse = -inverse / size
+            if condition > ILL_CONDITIONED:
+                inverse = _refined(lambda theta: self.scores(theta, weights) * (weights * gain), theta, inverse)
         except np.linalg.LinAlgError:
             raise InputError(
                 "The estimating equations do not determine every unknown, or are not smooth in them."
@@ -106,6 +118,34 @@ class UserEquation(Statistic):
             return (influence - predicted) * gain * (weights != 0), predicted
 
         return of
+
+
+def _refined(terms: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """Minus the inverse Jacobian of the sum of `terms`, from a rough one.
+
+    The equations are made uncorrelated, and differenced along axes that each move one of them by its standard error.
+    """
+    spread = np.asarray(np.linalg.qr(terms(theta).T, mode="r")).T
+    if not spread.diagonal().all():
+        spread = np.diag(np.where(spread.any(axis=1), np.linalg.norm(spread, axis=1), 1))
+
+    def standardised(at: np.ndarray) -> np.ndarray:
+        return solve_triangular(spread, terms(at), lower=True, check_finite=False).sum(axis=1)
+
+    axes, identity = -inverse @ spread, np.eye(len(theta))
+    for _ in range(PASSES):
+        with np.errstate(all="ignore"):
+            moves = [standardised(theta + STEP * axis) - standardised(theta - STEP * axis) for axis in axes.T]
+        jacobian = np.array(moves).T / (2 * STEP)
+        axes = axes @ np.linalg.inv(jacobian)
+        if settled := np.abs(jacobian - identity).max() < SETTLED:
+            break
+    if not (settled and np.abs(standardised(theta)).max() < SETTLED):
+        warn(
+            "The estimating equations are so nearly dependent that their root and its standard errors may be wrong. "
+            "Centre and scale the columns that they use, such as calendar years."
+        )
+    return -solve_triangular(spread.T, axes.T, check_finite=False).T
 
 
 def _jacobian(function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray) -> np.ndarray:
